@@ -1,0 +1,81 @@
+"""Control over how XLA cuts a program into CPU kernels. Nothing here changes a result.
+
+A step of a small problem is hundreds of operations on tiny arrays, and XLA's runtime spends about 50 ns
+to dispatch each. A call marked by `as_one_kernel` is compiled to a single native function instead, loops
+and branches included.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core as jex
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxal._pytree import zeros
+
+T = TypeVar("T")
+
+# Library fusions cannot stand inside a marked call.
+ONE_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+# What XLA's single-function emitter handles. It lacks sort, scatter, FFT, LAPACK and callbacks.
+_PLAIN = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    cumsum custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2
+    expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
+    nextafter not optimization_barrier or pad platform_index pow random_bits random_fold_in random_seed
+    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    xla_metadata_value xor""".split()
+)
+# That emitter multiplies matrices by plain loops, which lose to the library above about this many products.
+_LARGEST_PRODUCT = 30_000
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, those of its loops, branches and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jex.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _fits_one_kernel(equation: Any) -> bool:
+    if equation.primitive.name == "dot_general":
+        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        left, right = (operand.aval for operand in equation.invars)
+        if min(left.ndim, right.ndim) > 1 or batch:
+            depth = math.prod(left.shape[axis] for axis in contracted)
+            return equation.outvars[0].aval.size * depth <= _LARGEST_PRODUCT
+    return equation.primitive.name in _PLAIN
+
+
+def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function`, as one kernel if all its operations allow it. Compile with `ONE_KERNEL_OPTIONS`."""
+    call = jax.jit(function)
+    fits = all(map(_fits_one_kernel, equations(call.trace(*arguments).jaxpr)))
+    result = call(*arguments)
+    if not fits:
+        return result
+    # The mark lands on the operation that made a value, so it must go on an output that the call computes.
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def once(function: Callable[[], T]) -> T:
+    """Compute `function()` into memory.
+
+    On CPU, XLA copies a chain of cheap operations into each kernel that reads its result, which can cost
+    ten times the chain. It drops optimisation barriers before it fuses, but it does not fuse across a branch.
+    """
+    call = jax.jit(function)
+    shapes = call.eval_shape()
+
+    def apart() -> T:
+        return lax.cond(lax.optimization_barrier(True), call, lambda: zeros(shapes))
+
+    return lax.platform_dependent(cpu=apart, default=call)

@@ -1,0 +1,82 @@
+"""Hooke and Jeeves's pattern search."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxal._arrays import indices, take
+from jaxal._evaluation import Ledger
+from jaxal._protocols import Local, Start
+from jaxal._pytree import number, part, whole
+from jaxal._search import Search
+
+
+class _State(NamedTuple):
+    base: Array  # the best point of this search
+    merit: Array
+    centre: Array  # where the next exploratory move begins
+    leaping: Array  # whether that is a pattern move's point, still to be evaluated
+    unit: Array  # each variable's step when `step` is 1
+    step: Array  # Δ
+    iteration: Array
+    done: Array
+
+
+class _Sweep(NamedTuple):
+    x: Array
+    merit: Array
+    trial: Array  # -1 for the centre, then 2i for variable i upwards and 2i + 1 downwards
+    ledger: Ledger
+
+
+@part
+class HookeJeeves(Local):
+    """Exploratory moves along each variable, and pattern moves along the last success.
+
+    A variable's first step is its own size, or 1 at zero. One on a grid moves by at least one grid step.
+
+    Args:
+        max_iterations: k_max, exploratory moves with and without a pattern move.
+        step_decay: The factor on the step after a failure.
+        min_step: It stops when the step is below both this and the round's accuracy.
+    """
+
+    max_iterations: int = whole(default=200)
+    step_decay: float = number(default=0.5, maximum=1)
+    min_step: float = number(default=1e-9)
+
+    def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
+        unit = jnp.where(start.x == 0, 1, jnp.abs(start.x))
+        step = jnp.ones_like(start.merit)
+        return _State(start.x, start.merit, start.x, start.merit == jnp.inf, unit, step, jnp.int32(0), jnp.array(False))
+
+    def step(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[_State, Ledger]:
+        space = search.space
+        lengths = jnp.maximum(state.step * state.unit, space.step)
+
+        def probe(sweep: _Sweep) -> _Sweep:
+            variable = sweep.trial >> 1
+            length = take(lengths, jnp.maximum(variable, 0))
+            move = jnp.where(indices(space.size) == variable, jnp.where(sweep.trial & 1 == 0, length, -length), 0)
+            x = space.project(sweep.x + move)
+            ledger, point = search.evaluate(sweep.ledger, x, (sweep.trial < 0) | jnp.any(x != sweep.x))
+            better = (point.merit < sweep.merit) | (sweep.trial < 0)
+            trial = jnp.where(better, 2 * variable + 2, sweep.trial + 1)
+            return _Sweep(jnp.where(better, point.x, sweep.x), jnp.where(better, point.merit, sweep.merit), trial, ledger)
+
+        first = _Sweep(state.centre, state.merit, -state.leaping.astype(jnp.int32), ledger)
+        x, merit, _, ledger = lax.while_loop(lambda sweep: sweep.trial < 2 * space.size, probe, first)
+        success = merit < state.merit
+        step = jnp.where(success | state.leaping, state.step, self.step_decay * state.step)
+        floor = jnp.maximum(jnp.minimum(search.accuracy, self.min_step), jnp.finfo(space.dtype).eps)
+        return _State(
+            base=jnp.where(success, x, state.base),
+            merit=jnp.minimum(merit, state.merit),
+            centre=jnp.where(success, 2 * x - state.base, state.base),
+            leaping=success,
+            unit=state.unit,
+            step=step,
+            iteration=state.iteration + 1,
+            done=(step < floor) | (state.iteration + 1 >= self.max_iterations),
+        ), ledger

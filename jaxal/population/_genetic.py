@@ -1,0 +1,89 @@
+"""The genetic algorithm."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxal._arrays import indices, take, uniform
+from jaxal._kernels import once
+from jaxal._protocols import Members, Population
+from jaxal._pytree import number, part, static, whole
+from jaxal._search import Search
+from jaxal._space import Space
+from jaxal.population._operators import fittest, polynomial, simulated_binary, tournament
+
+
+class _Memory(NamedTuple):
+    standard: Array  # the least merit at its last gain
+    stalled: Array  # generations since then
+
+
+@part
+class Genetic(Population):
+    """Tournament selection, simulated binary crossover, polynomial mutation and elitism.
+
+    This is Algorithm 3 of Costa, Espírito Santo and Fernandes. Each round draws new members around the incumbent.
+
+    Args:
+        size: s, the number of members.
+        elites: e, the best members that survive a generation.
+        crossover_rate: p_c, the chance that a pair is crossed.
+        crossover_index: η_c; larger keeps children nearer their parents.
+        mutation_rate: p_m, the chance that a variable mutates; 1/n if None.
+        mutation_index: η_m; larger makes mutations smaller.
+        max_generations: k_max, for each round.
+        stall_generations: A round ends when this many generations gain less than its accuracy.
+    """
+
+    size: int = static(default=20, minimum=2)
+    elites: int = static(default=2, minimum=0)
+    crossover_rate: float = number(default=0.9, maximum=1)
+    crossover_index: float = number(default=20.0)
+    mutation_rate: float | None = number(default=None, maximum=1)
+    mutation_index: float = number(default=20.0)
+    max_generations: int = whole(default=200)
+    stall_generations: int = whole(default=20)
+
+    @property
+    def _children(self) -> int:
+        return max(1, self.size - self.elites)
+
+    def count(self, variables: int) -> int:
+        return self.size
+
+    def init(self, space: Space) -> _Memory:
+        return _Memory(jnp.array(jnp.inf, space.dtype), jnp.int32(0))
+
+    def begin(self, members: Members, memory: _Memory, sample: Array, search: Search) -> tuple[Array, _Memory]:
+        return super().begin(members, self.init(search.space), sample, search)
+
+    def ask(self, members: Members, memory: _Memory, key: Array, search: Search) -> tuple[Array, Array, _Memory]:
+        n, pairs = search.space.size, (self.size + 1) // 2
+        draws = uniform(key, (pairs * (5 + 3 * n),))
+        picks, coins, spreads, changes = jnp.split(draws, [4 * pairs, 5 * pairs, (5 + n) * pairs])
+        winners = once(lambda: tournament(members.merit, picks.reshape(2, -1)))
+
+        def cross() -> Array:
+            first, second = take(members.x, winners[:pairs]), take(members.x, winners[pairs:])
+            crossed = (coins < jnp.asarray(self.crossover_rate, coins.dtype))[:, None]
+            one, other = simulated_binary(first, second, spreads.reshape(pairs, n), self.crossover_index)
+            return jnp.concatenate([jnp.where(crossed, one, first), jnp.where(crossed, other, second)])
+
+        # A draw that falls below the rate is uniform below it, so it also gives the size of the mutation.
+        rate = jnp.asarray(1 / n if self.mutation_rate is None else self.mutation_rate, changes.dtype)
+        moves = once(lambda: jnp.where(changes < rate, polynomial(changes / rate, self.mutation_index), 0))
+        children = once(cross) + moves.reshape(-1, n).astype(members.x.dtype) * search.space.width[None]
+        return children[: self.size], indices(self.size) < self._children, memory
+
+    def tell(self, members: Members, memory: _Memory, trials: Members, search: Search) -> tuple[Members, _Memory]:
+        elites = once(lambda: fittest(members.merit, self.size - self._children))
+        members = Members(
+            *(jnp.concatenate([new[: self._children], take(old, elites)]) for new, old in zip(trials, members, strict=True))
+        )
+        least = jnp.min(members.merit)
+        gained = least + search.accuracy < memory.standard
+        return members, _Memory(jnp.where(gained, least, memory.standard), jnp.where(gained, 0, memory.stalled + 1))
+
+    def done(self, members: Members, memory: _Memory, search: Search) -> Array:
+        return (search.generation >= self.max_generations) | (memory.stalled >= self.stall_generations)

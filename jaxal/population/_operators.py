@@ -1,0 +1,44 @@
+"""Genetic operators. Each takes its uniform draws as an argument."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxal._arrays import argmin, index_below, indices, order, take
+
+
+def _root(base: Array, index: Array | float) -> Array:
+    """`base ** (1 / (index + 1))`. On CPU, exp and log vectorise in float32 and a power does not."""
+    return jnp.exp(jnp.log(base) / (jnp.asarray(index, base.dtype) + 1))
+
+
+def tournament(merit: Array, draws: Array) -> Array:
+    """The index of the better of two random members, for each column of `draws` of shape (2, k)."""
+    first, second = index_below(draws, merit.shape[0])
+    return jnp.where(take(merit, first) <= take(merit, second), first, second)
+
+
+def fittest(merit: Array, count: int) -> Array:
+    """The indices of the `count` members of least merit, best first."""
+    if count > 4:
+        return order(merit)[:count]
+    chosen = []
+    # A member already chosen must rank behind one of infinite merit.
+    merit = jnp.minimum(merit, jnp.finfo(merit.dtype).max)
+    for _ in range(count):
+        chosen.append(argmin(merit))
+        merit = jnp.where(indices(merit.shape[0]) == chosen[-1], jnp.inf, merit)
+    return lax.concatenate([index[None] for index in chosen], 0) if chosen else indices(0)
+
+
+def simulated_binary(first: Array, second: Array, draws: Array, index: Array | float) -> tuple[Array, Array]:
+    """The two children ((1 ± β) first + (1 ∓ β) second) / 2 of Deb and Agrawal's crossover."""
+    spread = _root(jnp.where(draws <= 0.5, 2 * draws, 0.5 / (1 - draws)), index).astype(first.dtype)
+    middle, half = (first + second) / 2, spread * (first - second) / 2
+    return middle + half, middle - half
+
+
+def polynomial(draws: Array, index: Array | float) -> Array:
+    """The signed fraction in [-1, 1] by which polynomial mutation moves a variable."""
+    low = draws < 0.5
+    root = _root(2 * jnp.where(low, draws, 1 - draws), index)
+    return jnp.where(low, root - 1, 1 - root)
