@@ -63,3 +63,7 @@ class Method:
             changes.setdefault(role, {})[field_name] = value
         parts = {role: dataclasses.replace(getattr(method, role), **new) for role, new in changes.items()}
         return dataclasses.replace(method, **parts)
+
+    def _for_size(self, variables: int) -> "Method":
+        """The method to run on so many variables."""
+        return self
