@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -57,13 +58,28 @@ def _fits_one_kernel(equation: Any) -> bool:
 
 def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function`, as one kernel if all its operations allow it. Compile with `ONE_KERNEL_OPTIONS`."""
-    call = jax.jit(function)
-    fits = all(map(_fits_one_kernel, equations(call.trace(*arguments).jaxpr)))
-    result = call(*arguments)
-    if not fits:
-        return result
-    # The mark lands on the operation that made a value, so it must go on an output that the call computes.
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    operands = [*closed.consts, *jax.tree.leaves(arguments)]
+    filled = [operand for operand in operands if jnp.size(operand)]
+
+    def compute(operands: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, operands[: len(closed.consts)], *operands[len(closed.consts) :])
+
+    @jax.jit
+    def kernel(filled: list[Any]) -> tuple[list[Any], list[Any]]:
+        # XLA aborts the process if a marked call has a parameter that nothing reads, which its own
+        # simplifications can bring about. So every parameter is also an output, and no empty array is passed.
+        rest = iter(filled)
+        outputs = compute([next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in operands])
+        return lax.optimization_barrier((outputs, filled))
+
+    if all(map(_fits_one_kernel, equations(closed.jaxpr))):
+        # The mark lands on the operation that made these values: the call.
+        marked = set_xla_metadata(kernel(filled), xla_cpu_small_call="true", inlineable="false")
+        outputs, _ = lax.optimization_barrier(marked)
+    else:
+        outputs = compute(operands)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def once(function: Callable[[], T]) -> T:
