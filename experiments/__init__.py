@@ -1,0 +1,1 @@
+"""The papers' studies and the benchmarks. Run one from the checkout as `python -m experiments.NAME`."""
