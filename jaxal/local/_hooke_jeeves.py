@@ -34,7 +34,8 @@ class _Sweep(NamedTuple):
 class HookeJeeves(Local):
     """Exploratory moves along each variable, and pattern moves along the last success.
 
-    A variable's first step is its own size, or 1 at zero. One on a grid moves by at least one grid step.
+    A variable's first step is its own size, but at least 0.001, and 1 at zero; both shrink with a box
+    narrower than 1. A variable on a grid moves by at least one grid step.
 
     Args:
         max_iterations: k_max, exploratory moves with and without a pattern move.
@@ -47,9 +48,13 @@ class HookeJeeves(Local):
     min_step: float = number(default=1e-9)
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
-        unit = jnp.where(start.x == 0, 1, jnp.abs(start.x))
+        # A variable that has come very near 0 must still be able to leave it.
+        one = jnp.minimum(search.space.width, 1)
+        unit = jnp.where(start.x == 0, one, jnp.maximum(jnp.abs(start.x), one / 1000))
         step = jnp.ones_like(start.merit)
-        return _State(start.x, start.merit, start.x, start.merit == jnp.inf, unit, step, jnp.int32(0), jnp.array(False))
+        return _State(
+            start.x, start.merit, start.x, start.merit == jnp.inf, unit, step, jnp.int32(0), jnp.array(False)
+        )
 
     def step(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[_State, Ledger]:
         space = search.space
@@ -58,17 +63,26 @@ class HookeJeeves(Local):
         def probe(sweep: _Sweep) -> _Sweep:
             variable = sweep.trial >> 1
             length = take(lengths, jnp.maximum(variable, 0))
-            move = jnp.where(indices(space.size) == variable, jnp.where(sweep.trial & 1 == 0, length, -length), 0)
+            move = jnp.where(
+                indices(space.size) == variable, jnp.where(sweep.trial & 1 == 0, length, -length), 0
+            )
             x = space.project(sweep.x + move)
             ledger, point = search.evaluate(sweep.ledger, x, (sweep.trial < 0) | jnp.any(x != sweep.x))
             better = (point.merit < sweep.merit) | (sweep.trial < 0)
             trial = jnp.where(better, 2 * variable + 2, sweep.trial + 1)
-            return _Sweep(jnp.where(better, point.x, sweep.x), jnp.where(better, point.merit, sweep.merit), trial, ledger)
+            return _Sweep(
+                jnp.where(better, point.x, sweep.x),
+                jnp.where(better, point.merit, sweep.merit),
+                trial,
+                ledger,
+            )
 
         first = _Sweep(state.centre, state.merit, -state.leaping.astype(jnp.int32), ledger)
         x, merit, _, ledger = lax.while_loop(lambda sweep: sweep.trial < 2 * space.size, probe, first)
         success = merit < state.merit
-        step = jnp.where(success | state.leaping, state.step, self.step_decay * state.step)
+        failed = ~(success | state.leaping)
+        step = jnp.where(failed, self.step_decay * state.step, state.step)
+        finest = jnp.all((lengths <= space.step) | (space.width == 0))
         floor = jnp.maximum(jnp.minimum(search.accuracy, self.min_step), jnp.finfo(space.dtype).eps)
         return _State(
             base=jnp.where(success, x, state.base),
@@ -78,5 +92,5 @@ class HookeJeeves(Local):
             unit=state.unit,
             step=step,
             iteration=state.iteration + 1,
-            done=(step < floor) | (state.iteration + 1 >= self.max_iterations),
+            done=(step < floor) | (failed & finest) | (state.iteration + 1 >= self.max_iterations),
         ), ledger

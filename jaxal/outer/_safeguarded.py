@@ -9,7 +9,7 @@ from jaxal._evaluation import Point
 from jaxal._model import Values
 from jaxal._protocols import Multipliers, Outer, Report
 from jaxal._pytree import number, part, whole
-from jaxal.outer._scaling import along, magnitudes
+from jaxal.outer._scaling import along, damping
 
 
 class _State(NamedTuple):
@@ -25,12 +25,13 @@ class Safeguarded(Outer):
 
         f + λ·h + ‖h‖² / (2μ) + μ/2 (‖[δ + g/μ]₊‖² - ‖δ‖²).
 
-    δ is updated in every round. λ is updated when the error E of equation (3) is at most η; otherwise μ shrinks.
+    δ is updated in every round. λ is updated when the error E of equation (3) is at most η; otherwise μ
+    shrinks.
 
     Args:
         penalty: The first μ. A smaller value is a stronger penalty.
         min_penalty: μ_min.
-        penalty_decay: γ, the factor on μ.
+        penalty_decay: gamma, the factor on μ.
         max_multiplier: λ_max, -λ_min and δ_max.
         threshold: The first η.
         threshold_decay: π, the factor on η.
@@ -57,13 +58,15 @@ class Safeguarded(Outer):
     scale_above: float = number(default=1e4)
 
     def init(self, sample: Point, eq_tol: Array, ineq_tol: Array) -> _State:
-        _, *sizes = magnitudes(sample)
-        scale = Multipliers(*(jnp.where(size > self.scale_above, 1 / size, 1) for size in sizes))
+        scale = damping(sample, self.scale_above)
         penalty, threshold = (jnp.asarray(value, sample.x.dtype) for value in (self.penalty, self.threshold))
-        return _State(Multipliers(*map(jnp.zeros_like, sizes)), scale, penalty, threshold)
+        return _State(Multipliers(*map(jnp.zeros_like, scale)), scale, penalty, threshold)
 
     def merit(self, state: _State, values: Values) -> Array:
-        g, h = values.ineq * along(state.scale.ineq, values.ineq), values.eq * along(state.scale.eq, values.eq)
+        g, h = (
+            values.ineq * along(state.scale.ineq, values.ineq),
+            values.eq * along(state.scale.eq, values.eq),
+        )
         delta, lam, mu = along(state.multipliers.ineq, g), along(state.multipliers.eq, h), state.penalty
         # With g cut off at -μδ both kinds of term have one form, which subtracts no large squares.
         g = jnp.maximum(g, -mu * delta)
@@ -80,7 +83,9 @@ class Safeguarded(Outer):
         )
         satisfactory = error <= state.threshold
         state = state._replace(
-            multipliers=Multipliers(delta, jnp.where(satisfactory, jnp.clip(lam + h / mu, -limit, limit), lam)),
+            multipliers=Multipliers(
+                delta, jnp.where(satisfactory, jnp.clip(lam + h / mu, -limit, limit), lam)
+            ),
             penalty=jnp.where(satisfactory, mu, jnp.maximum(self.min_penalty, self.penalty_decay * mu)),
             threshold=self.threshold_decay * state.threshold,
         )

@@ -11,7 +11,7 @@ from jaxal._protocols import Members, Population
 from jaxal._pytree import number, part, static, whole
 from jaxal._search import Search
 from jaxal._space import Space
-from jaxal.population._operators import fittest, polynomial, simulated_binary, tournament
+from jaxal.population._operators import fittest, polynomial, ranking, simulated_binary, tournament
 
 
 class _Memory(NamedTuple):
@@ -21,29 +21,35 @@ class _Memory(NamedTuple):
 
 @part
 class Genetic(Population):
-    """Tournament selection, simulated binary crossover, polynomial mutation and elitism.
+    """Selection, simulated binary crossover, polynomial mutation and elitism.
 
-    This is Algorithm 3 of Costa, Espírito Santo and Fernandes. Each round draws new members around the incumbent.
+    The defaults are Algorithm 3 of Costa, Espírito Santo and Fernandes. Each round begins with the
+    incumbent and new uniform members.
 
     Args:
         size: s, the number of members.
-        elites: e, the best members that survive a generation.
+        elites: e, the best members that survive a generation. At least one member is always a child.
+        selection: "tournament" picks the better of two members, and "rank" one by a chance linear in rank.
         crossover_rate: p_c, the chance that a pair is crossed.
         crossover_index: η_c; larger keeps children nearer their parents.
         mutation_rate: p_m, the chance that a variable mutates; 1/n if None.
         mutation_index: η_m; larger makes mutations smaller.
+        bounded_mutation: Mutate by a fraction of the way to a bound, not of the box's width.
         max_generations: k_max, for each round.
-        stall_generations: A round ends when this many generations gain less than its accuracy.
+        stall_generations: A round ends when this many generations gain less than its accuracy. The paper ends
+            a round early only by knowing the optimum, so by default every generation runs.
     """
 
     size: int = static(default=20, minimum=2)
     elites: int = static(default=2, minimum=0)
+    selection: str = static(default="tournament", choices=("tournament", "rank"))
     crossover_rate: float = number(default=0.9, maximum=1)
     crossover_index: float = number(default=20.0)
     mutation_rate: float | None = number(default=None, maximum=1)
     mutation_index: float = number(default=20.0)
+    bounded_mutation: bool = static(default=False, choices=(False, True))
     max_generations: int = whole(default=200)
-    stall_generations: int = whole(default=20)
+    stall_generations: int = whole(default=200)
 
     @property
     def _children(self) -> int:
@@ -55,14 +61,21 @@ class Genetic(Population):
     def init(self, space: Space) -> _Memory:
         return _Memory(jnp.array(jnp.inf, space.dtype), jnp.int32(0))
 
-    def begin(self, members: Members, memory: _Memory, sample: Array, search: Search) -> tuple[Array, _Memory]:
+    def begin(
+        self, members: Members, memory: _Memory, sample: Array, search: Search
+    ) -> tuple[Array, _Memory]:
         return super().begin(members, self.init(search.space), sample, search)
 
-    def ask(self, members: Members, memory: _Memory, key: Array, search: Search) -> tuple[Array, Array, _Memory]:
-        n, pairs = search.space.size, (self.size + 1) // 2
+    def ask(
+        self, members: Members, memory: _Memory, key: Array, search: Search
+    ) -> tuple[Array, Array, _Memory]:
+        space, n, pairs = search.space, search.space.size, (self.size + 1) // 2
         draws = uniform(key, (pairs * (5 + 3 * n),))
         picks, coins, spreads, changes = jnp.split(draws, [4 * pairs, 5 * pairs, (5 + n) * pairs])
-        winners = once(lambda: tournament(members.merit, picks.reshape(2, -1)))
+        if self.selection == "rank":
+            winners = once(lambda: ranking(members.merit, picks[: 2 * pairs]))
+        else:
+            winners = once(lambda: tournament(members.merit, picks.reshape(2, -1)))
 
         def cross() -> Array:
             first, second = take(members.x, winners[:pairs]), take(members.x, winners[pairs:])
@@ -73,17 +86,31 @@ class Genetic(Population):
         # A draw that falls below the rate is uniform below it, so it also gives the size of the mutation.
         rate = jnp.asarray(1 / n if self.mutation_rate is None else self.mutation_rate, changes.dtype)
         moves = once(lambda: jnp.where(changes < rate, polynomial(changes / rate, self.mutation_index), 0))
-        children = once(cross) + moves.reshape(-1, n).astype(members.x.dtype) * search.space.width[None]
-        return children[: self.size], indices(self.size) < self._children, memory
+        children, moves, room = once(cross), moves.reshape(-1, n).astype(space.dtype), space.width[None]
+        if self.bounded_mutation:
+            children = space.clip(children)
+            room = jnp.where(moves < 0, children - space.lower[None], space.upper[None] - children)
+        shifts = moves * room
+        if space.has_grid:
+            # A move shorter than a grid step would be rounded away.
+            shifts = jnp.sign(moves) * jnp.maximum(jnp.abs(shifts), space.step[None])
+        return (children + shifts)[: self.size], indices(self.size) < self._children, memory
 
-    def tell(self, members: Members, memory: _Memory, trials: Members, search: Search) -> tuple[Members, _Memory]:
+    def tell(
+        self, members: Members, memory: _Memory, trials: Members, search: Search
+    ) -> tuple[Members, _Memory]:
         elites = once(lambda: fittest(members.merit, self.size - self._children))
         members = Members(
-            *(jnp.concatenate([new[: self._children], take(old, elites)]) for new, old in zip(trials, members, strict=True))
+            *(
+                jnp.concatenate([new[: self._children], take(old, elites)])
+                for new, old in zip(trials, members, strict=True)
+            )
         )
         least = jnp.min(members.merit)
         gained = least + search.accuracy < memory.standard
-        return members, _Memory(jnp.where(gained, least, memory.standard), jnp.where(gained, 0, memory.stalled + 1))
+        return members, _Memory(
+            jnp.where(gained, least, memory.standard), jnp.where(gained, 0, memory.stalled + 1)
+        )
 
     def done(self, members: Members, memory: _Memory, search: Search) -> Array:
         return (search.generation >= self.max_generations) | (memory.stalled >= self.stall_generations)

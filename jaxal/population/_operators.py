@@ -17,6 +17,14 @@ def tournament(merit: Array, draws: Array) -> Array:
     return jnp.where(take(merit, first) <= take(merit, second), first, second)
 
 
+def ranking(merit: Array, draws: Array) -> Array:
+    """An index for each draw. Of s members, the i-th best has the chance 2(s + 1 - i) / s(s + 1)."""
+    size = merit.shape[0]
+    # The k worst hold the share k(k + 1) / s(s + 1), and this solves that for k.
+    worse = (jnp.sqrt(0.25 + draws * float(size * (size + 1))) - 0.5).astype(jnp.int32)
+    return take(order(merit), jnp.maximum(size - 1 - worse, 0))
+
+
 def fittest(merit: Array, count: int) -> Array:
     """The indices of the `count` members of least merit, best first."""
     if count > 4:
