@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxal._atomic import FilePath, replacing
 
-_VERSION = 1
+VERSION_COLUMN, _VERSION = "format_version", 1
 
 
 def write(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -17,7 +17,7 @@ def write(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     """
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*map(_cell, header), "format_version"])
+    writer.writerow([*map(_cell, header), VERSION_COLUMN])
     writer.writerows([*map(_cell, row), _VERSION] for row in rows)
     with replacing(path) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
