@@ -5,6 +5,7 @@ Each function draws on `ax`, or on a new figure, and returns the Axes.
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -179,7 +180,7 @@ def landscape(
         result._require_one("landscape")
         if result._labels.variables != problem._functions.layout.names:
             raise ValueError("result has other variables than problem; give a result of this problem")
-    _pyplot()  # before a black box is called thousands of times
+    _matplotlib("axes")  # before a black box is called thousands of times
     free, (u, v), values = _terrain.survey(problem, args, resolution)
     ax = _axes(ax)
     _draw_objective(ax, u, v, values.fun, problem.maximize)
@@ -243,18 +244,17 @@ def _draw_constraints(
     return legend
 
 
-def _pyplot() -> Any:
+def _matplotlib(module: str) -> Any:
     try:
-        from matplotlib import pyplot
+        return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError(
             "plots need matplotlib; install the plot extra: pip install 'jaxal[plot]'"
         ) from error
-    return pyplot
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _some(named: list[tuple[str, Any]], argument: str) -> list[tuple[str, Any]]:
