@@ -16,12 +16,13 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxal
 
@@ -111,8 +112,8 @@ class Study:
         with np.load(path) as stored:
             return Cell(**stored)
 
-    def save(self, figure: Any, name: str) -> None:
-        """Write a matplotlib figure to `name`.png in the output folder."""
+    def save(self, figure: Figure, name: str) -> None:
+        """Write a figure to `name`.png in the output folder."""
         path = self.output / f"{name}.png"
         figure.savefig(path, dpi=90, bbox_inches="tight")
         print(f"wrote {path}", file=sys.stderr)
@@ -143,3 +144,34 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note
     for line in lines:
         print("| " + " | ".join(map(_text, line)) + " |")
     print(flush=True)
+
+
+def beside_optimum(title: str, cells: Mapping[str, Cell], note: str) -> None:
+    """Print each problem's statistics beside its best known value, for want of a paper's tables."""
+    rows = []
+    for problem, runs in cells.items():
+        known = jaxal.problems.info(problem).best_fun
+        statistics = [runs.best, runs.mean, runs.worst, f"{runs.std:.1e}" if runs.feasible.any() else "-"]
+        rows.append([problem, known, *statistics, int(runs.feasible.sum()), round(runs.nfev.mean())])
+    header = ["Problem", "Best known", "Best", "Mean", "Worst", "St. dev.", "Feasible", "Evaluations"]
+    table(title, header, rows, note)
+
+
+def errors(problem: str, runs: Cell) -> np.ndarray:
+    """(f - f*) / max(1, |f*|) for each run; infinite if it is infeasible."""
+    known = jaxal.problems.info(problem).best_fun
+    return np.where(runs.feasible, (runs.fun - known) / max(1, abs(known)), np.inf)
+
+
+def error_figure(groups: Mapping[str, Mapping[str, Cell]]) -> Figure:
+    """For each group a row of boxes, one a problem, of its runs' errors on a logarithmic axis."""
+    figure = Figure(figsize=(12, 3.2 * len(groups)), layout="constrained")
+    for ax, (title, cells) in zip(
+        figure.subplots(len(groups), squeeze=False)[:, 0], groups.items(), strict=True
+    ):
+        jaxal.plot.box_plot(
+            {name: np.maximum(errors(name, runs), 1e-10) for name, runs in cells.items()}, ax=ax
+        )
+        ax.set(title=title, yscale="log", ylabel="relative error, at least 1e-10")
+        ax.tick_params(axis="x", labelsize=8)
+    return figure
