@@ -34,8 +34,13 @@ class Functions:
 
     def __call__(self, x: Any, args: Any) -> tuple[Any, Any, Any]:
         """The outputs as the user's code gives them, at a flat point."""
-        arguments = (self.layout.unflatten(x),) if args is None else (self.layout.unflatten(x), args)
-        outputs = [None if f.value is None else f.value(*arguments) for f in self.callables]
+
+        def call(function: Callable[..., Any]) -> Any:
+            # A black box may write into its argument, so each function gets a copy.
+            point = self.layout.unflatten(x if self.traceable else x.copy())
+            return function(point) if args is None else function(point, args)
+
+        outputs = [None if f.value is None else call(f.value) for f in self.callables]
         if len(outputs) == 1:
             outputs = outputs[0]
         if not isinstance(outputs, tuple | list) or len(outputs) != 3:
@@ -54,7 +59,9 @@ def _constraints(tree: Any, kind: str, dtype: Any, xp: Any) -> tuple[Any, tuple[
             cure = "a - b for a <= b" if kind == "ineq" else "a - b for a == b"
             raise TypeError(f"{kind} returns booleans at {label(path, (), kind)[0]}; return a number: {cure}")
         if array.dtype.kind in "cOSU":
-            raise TypeError(f"{kind} returns {array.dtype} at {label(path, (), kind)[0]}; return real numbers")
+            raise TypeError(
+                f"{kind} returns {array.dtype} at {label(path, (), kind)[0]}; return real numbers"
+            )
         pieces.append(array.astype(dtype).ravel())
     return (xp.concatenate(pieces) if pieces else xp.zeros(0, dtype)), tuple(names)
 
@@ -106,9 +113,18 @@ class Model:
     traceable: bool
 
 
+def _unbound(*_: Any) -> Values:
+    raise TypeError("a black box (traceable=False) can be evaluated by solve, but not traced by JAX")
+
+
 @functools.lru_cache(maxsize=128)
 def inspect(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
-    """Trace the user's functions once, so that their mistakes are plain Python errors."""
+    """Trace the user's functions once, so that their mistakes are plain Python errors.
+
+    A black box is not called: its model only stands in until a solve has seen the constraints at its first point.
+    """
+    if not functions.traceable:
+        return Model(_unbound, _unbound, functions.layout.size, dtype, args, (), (), traceable=False)
     names: list[tuple[str, ...]] = []
 
     @jax.jit

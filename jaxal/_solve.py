@@ -1,16 +1,26 @@
 """The front door."""
 
+import functools
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
 
-from jaxal import _lanes
-from jaxal._batch import batched
+from jaxal import _batch, _blackbox, _devices, _memory
+from jaxal._host import compile_job, run_jobs
 from jaxal._job import assemble, prepare
+from jaxal._loop import members_of
 from jaxal._method import Method
 from jaxal._problem import Problem
+from jaxal._progress import Progress
+from jaxal._pytree import namespace
 from jaxal._result import Result
+
+__all__ = ["compile_job", "run_jobs", "solve", "transformed"]
 
 
 def transformed() -> bool:
@@ -34,28 +44,70 @@ def solve(
     target: Any = None,
     history: bool = False,
     progress: bool | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    time_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Any = None,
+    workers: Any = None,
 ) -> Result:
     """Search for the global optimum in independent runs, one a seed.
+
+    It works inside `jit`, `vmap`, `scan` and `grad`, but there without `progress`, `callback`, `time_limit`,
+    `checkpoint` and `workers`, which need the host. Called from Python, Ctrl-C returns the best so far.
 
     Args:
         problem: What to solve.
         method: The name of a recipe in `jaxal.methods`, or a `Method`.
         seeds: A count (30 means seeds 0 to 29) or a list of seeds.
         key: A JAX key that changes every run's random stream.
-        args: Data for the problem's functions, which are then called as `f(x, args)`. It is traced.
+        args: Data for the problem's functions, which are then called as `f(x, args)`. It is traced, so new
+            values do not recompile. A black box gets it as it is.
         x0: A point for every run to begin with, in the structure of the bounds. It is projected into the box.
         max_evals: The most evaluations a run may use, a Jacobian counting as n. By default the largest of
             500,000, 10,000 a variable and 1,000 a member.
         eq_tol, ineq_tol: The violation that still counts as feasible: 1e-6 in float64, 1e-4 in float32.
         target: An objective value at which a feasible run stops.
         history: Record how each run's best point improved.
+        progress: Show a bar. By default only at a terminal or in a notebook, once a call takes a second.
+        callback: Called now and then, and at least once, with an object that has the best `x`, `fun`,
+            `violation` and `feasible` so far, and `nfev`, `finished`, `runs` and `elapsed`. It stops the
+            runs by returning True or raising `StopIteration`.
+        time_limit: The seconds that all runs together may take, after compiling.
+        checkpoint: A file to save to while running. If it exists, the call goes on from there.
+        devices: A list or a count of devices over which to shard the seeds, or one seed's population. By
+            default all cores of a CPU, or all local accelerators. `jax.devices()` spans the hosts.
+        workers: For a black box, the count of processes that evaluate it (-1: one a core), or a function
+            like `map`. For a traced problem on CPU, the count of cores to use.
+
+    Example:
+        >>> problem = Problem(lambda x: x @ x, lower=[-5, -5], upper=[5, 5], eq=lambda x: x.sum() - 1)
+        >>> result = solve(problem, seeds=4)
+        >>> round(float(result.fun), 3), result.runs.fun.shape
+        (0.5, (4,))
     """
+    for_host: dict[str, Any] = {
+        "progress": progress,
+        "callback": callback,
+        "time_limit": time_limit,
+        "checkpoint": checkpoint,
+        "workers": workers,
+    }
+    traced = transformed()
+    if traced and (
+        asked := [name for name, value in for_host.items() if value is not None and value is not False]
+    ):
+        raise ValueError(
+            f"solve is under a JAX transformation such as jit, vmap or grad, where it cannot return to the host "
+            f"for {' and '.join(asked)}; leave that out, or call solve from Python"
+        )
+    # A black box's data may be any object, and is neither copied nor rounded.
+    untouched = not getattr(problem, "traceable", True) and not (traced and namespace(args) is not np)
     job = prepare(
         problem,
         method,
         seeds=seeds,
         key=key,
-        args=args,
+        args=None if untouched else args,
         x0=x0,
         max_evals=max_evals,
         eq_tol=eq_tol,
@@ -63,6 +115,17 @@ def solve(
         target=target,
         history=history,
     )
-    if transformed() or jax.default_backend() != "cpu":
-        return assemble(job, batched(job.plan)(job.inputs, job.seeds))
-    return assemble(job, _lanes.run_all(job.plan, [(job.inputs, seed) for seed in job.seeds]))
+    if not traced:
+        return run_jobs([job], args=args, devices=devices, **for_host)[0]
+    job = job._replace(seeds=jnp.asarray(job.seeds))
+    if not problem.traceable:
+        job, devices = _blackbox.traced(job, args), None
+    run = functools.partial(
+        _batch.traced,
+        devices=_devices.chosen(devices),
+        at_once=_memory.runs_at_once(job),
+        members=members_of(job.method, job.inputs.space.size),
+    )
+    from jaxal import _sensitivity
+
+    return assemble(job, _sensitivity.traced_outcomes(job, run))

@@ -1,0 +1,211 @@
+"""Problems that JAX cannot trace: the compiled run asks the host for the values of its counted points.
+
+The request is answered on the thread that called `solve`. So the function keeps that thread's settings and
+resources, Ctrl-C reaches it, and its exception never passes through XLA.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxal._job import Job
+from jaxal._loop import Inputs, Plan, Run
+from jaxal._model import Model, Values
+from jaxal._pytree import Skeleton, namespace, split
+from jaxal._workers import Call, Names, Workers
+
+# From the points, the mask of those that count and the arrays of `args`, to a row of values for each point.
+_Host = Callable[[np.ndarray, np.ndarray, list[np.ndarray]], np.ndarray]
+
+# A program names its run by a ticket, so that all black boxes of one shape share a compilation.
+_TICKET = split([np.uint32(0)], np.float32)[1]
+_tickets = itertools.count()
+_open: dict[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {}
+_one_at_a_time = threading.RLock()
+
+
+def _words(array: Array) -> Array:
+    """JAX narrows what a callback takes and gives to 32 bits, unless float64 is on for the callback's thread."""
+    return lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+
+
+def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
+    return np.array(words).view(dtype)[..., 0] if dtype.itemsize == 8 else np.array(words)
+
+
+def _model(size: int, dtype: np.dtype, names: Names, args: Skeleton, host: _Host) -> Model:
+    split_at, width = 1 + len(names[0]), 1 + len(names[0]) + len(names[1])
+
+    def callback(x: Any, counted: Any, arrays: list[Any]) -> np.ndarray:
+        given = [_from_words(array, shape.dtype) for array, shape in zip(arrays, args.shapes, strict=True)]
+        with np.errstate(over="ignore"):
+            return host(_from_words(x, dtype), np.asarray(counted), given).astype(dtype).view(np.uint32)
+
+    def over(x: Array, arrays: list[Any], counted: Array) -> Values:
+        shape = jax.ShapeDtypeStruct((len(x), width * dtype.itemsize // 4), np.uint32)
+        operands = _words(x), counted, [_words(jnp.asarray(array)) for array in arrays]
+        words = jax.pure_callback(callback, shape, *operands, vmap_method="sequential")
+        rows = lax.bitcast_convert_type(words.reshape(-1, width, 2) if dtype.itemsize == 8 else words, dtype)
+        return Values(rows[:, 0], rows[:, 1:split_at], rows[:, split_at:])
+
+    def at(x: Array, arrays: list[Any]) -> Values:
+        return jax.tree.map(lambda rows: rows[0], over(x[None], arrays, jnp.ones(1, bool)))
+
+    return Model(at, over, size, dtype, args, *names, traceable=False)
+
+
+@functools.lru_cache(maxsize=128)
+def _by_ticket(size: int, dtype: np.dtype, names: Names) -> Model:
+    return _model(size, dtype, names, _TICKET, lambda x, counted, ticket: _open[int(ticket[0])](x, counted))
+
+
+def with_tickets(job: Job, names: Names) -> Job:
+    """The job as it is compiled: for a black box with these constraints, and a ticket in place of `args`."""
+    model = _by_ticket(job.plan.model.size, job.plan.model.dtype, names)
+    return job._replace(plan=job.plan._replace(model=model), inputs=job.inputs._replace(args=[np.uint32(0)]))
+
+
+@functools.lru_cache(maxsize=128)
+def _opening(plan: Plan) -> Callable[[Inputs, Any], Array]:
+    def flat(x: Array, _arrays: list[Any], _counted: Array) -> Values:
+        return Values(x[:, 0] * 0, x[:, :0], x[:, :0])
+
+    def first(inputs: Inputs, seed: Array) -> Array:
+        run = Run(plan._replace(model=dataclasses.replace(plan.model, over=flat)), inputs)
+        return run._generation(run.init(seed)).ledger.best.x
+
+    return jax.jit(first)
+
+
+def first_point(job: Job, seed: Any) -> np.ndarray:
+    """The point that a run evaluates first, which no value of the model affects."""
+    job = with_tickets(job, ((), ()))
+    return np.asarray(_opening(job.plan)(job.inputs._replace(max_evals=np.int32(1)), seed))
+
+
+@dataclasses.dataclass
+class _Request:
+    """A run's points, and the rows of values that the calling thread fills in."""
+
+    run: int
+    x: np.ndarray
+    missing: set[int]
+    values: np.ndarray
+    answered: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+
+class BlackBox:
+    """The calls of one solve.
+
+    Attributes:
+        names: The names of the constraints, which the first call shows.
+        bell: Gets an item whenever `serve` has work.
+    """
+
+    def __init__(self, calls: Sequence[Call], workers: Workers) -> None:
+        """Take the function of each run, with its `args`."""
+        self._calls, self._workers = calls, workers
+        self.names: Names | None = None if calls[0].constrained else ((), ())
+        self.bell: queue.SimpleQueue[object] = queue.SimpleQueue()
+        self._requests: deque[_Request] = deque()
+        self._known: dict[tuple[int, bytes], np.ndarray] = {}
+        self._skipped = [0] * len(calls)
+        self._served = self._closed = False
+
+    def probe(self, x: np.ndarray) -> np.ndarray:
+        """The values at `x`, kept for when the first run asks for that point."""
+        for _, answer in self._workers.map([(self._calls[0], x)], lambda: False):
+            self.names = self.names or answer.names
+            self._known[0, x.tobytes()] = answer.checked(self.names)
+        return self._known[0, x.tobytes()]
+
+    @contextlib.contextmanager
+    def tickets(self) -> Iterator[list[np.uint32]]:
+        """A ticket for each run, with which its program reaches this object."""
+        numbers = [next(_tickets) % 2**32 for _ in self._calls]
+        _open.update((number, functools.partial(self._ask, run)) for run, number in enumerate(numbers))
+        try:
+            yield [np.uint32(number) for number in numbers]
+        finally:
+            for number in numbers:
+                del _open[number]
+
+    def _ask(self, run: int, x: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """Wait on a lane's thread for the values. Those that will never come are NaN, and so bad points."""
+        assert self.names is not None
+        values = np.full((len(x), 1 + sum(map(len, self.names))), np.nan)
+        request = _Request(run, x, set(np.flatnonzero(counted).tolist()), values)
+        if counted[0] and (key := (run, x[0].tobytes())) in self._known:
+            values[0], self._served = self._known.pop(key), True
+            request.missing.remove(0)
+        if request.missing:
+            self._requests.append(request)
+            self.bell.put(None)
+            # Ctrl-C may strike the calling thread while it holds the request, so `close` cannot answer it.
+            while not (self._closed or request.answered.wait(0.05)):
+                pass
+        self._skipped[run] += len(request.missing)
+        return values
+
+    def serve(self, ended: Callable[[], bool]) -> None:
+        """Evaluate the points that runs wait for, until `ended()`."""
+        assert self.names is not None
+        requests = [self._requests.popleft() for _ in range(len(self._requests))]
+        wanted = [(request, row) for request in requests for row in sorted(request.missing)]
+        tasks = [(self._calls[request.run], request.x[row]) for request, row in wanted]
+        for index, answer in self._workers.map(tasks, lambda: self._served and ended()):
+            request, row = wanted[index]
+            request.values[row], self._served = answer.checked(self.names), True
+            request.missing.remove(row)
+        for request in requests:
+            request.answered.set()
+
+    def skipped(self, run: int) -> int:
+        """The points that a run has counted, but that were not evaluated because the solve was ending."""
+        return self._skipped[run]
+
+    def close(self) -> None:
+        """Let the runs go on without values."""
+        self._closed = True
+
+
+def traced(job: Job, args: Any) -> Job:
+    """The job for use under a transformation, where XLA's thread calls the function.
+
+    `args` is what the function gets if the job holds no traced ones.
+    """
+    stand_in, space = job.plan.model, job.inputs.space
+    call = Call.of(job, args)
+    names: Names = ((), ())
+    if call.constrained:
+        if namespace(space, job.inputs.args) is not np:
+            raise ValueError(
+                "a black box with constraints must be called to learn their shapes, which traced bounds or "
+                "args do not allow; call solve outside jit, vmap and grad"
+            )
+        with jax.core.eval_context():
+            answer = call(np.asarray(space.project((space.lower + space.upper) / 2)))
+        answer.checked(names := answer.names)
+
+    def host(x: np.ndarray, counted: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
+        now = dataclasses.replace(call, args=stand_in.args.fill(arrays)) if arrays else call
+        values = np.full((len(x), 1 + sum(map(len, names))), np.nan)
+        with _one_at_a_time:
+            for row in np.flatnonzero(counted):
+                values[row] = now(x[row]).checked(names)
+        return values
+
+    return job._replace(
+        plan=job.plan._replace(model=_model(space.size, space.dtype, names, stand_in.args, host))
+    )
