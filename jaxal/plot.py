@@ -66,7 +66,7 @@ def convergence(
     ax.autoscale_view()
     limits = ax.get_ylim()
     for (line, _), (nfev, rows) in zip(legend, curves, strict=True):
-        edges = np.clip(rows, *sorted(limits))
+        edges = np.clip(rows, min(limits), max(limits))
         for k, alpha in ((0, 0.12), (1, 0.25)):
             ax.fill_between(
                 nfev, edges[k], edges[-1 - k], step="post", color=line.get_color(), alpha=alpha, linewidth=0
@@ -214,8 +214,8 @@ def _draw_objective(ax: Axes, u: np.ndarray, v: np.ndarray, fun: np.ndarray, max
     # Bands of equal area, since a few huge values would leave equal steps with one colour.
     levels = np.unique(np.quantile(finite, np.linspace(0, 1, 21))) if finite.size else finite
     if levels.size > 1:
-        colours = {"cmap": "viridis_r" if maximize else "viridis", "norm": BoundaryNorm(levels, 256)}
-        bands = ax.contourf(u, v, np.ma.masked_invalid(fun), levels, **colours)
+        colours, scale = "viridis_r" if maximize else "viridis", BoundaryNorm(levels, 256)
+        bands = ax.contourf(u, v, np.ma.masked_invalid(fun), levels, cmap=colours, norm=scale)
         ax.figure.colorbar(bands, ax=ax, label="objective", format="{x:.4g}")
 
 

@@ -88,8 +88,8 @@ def compare(options: argparse.Namespace, say: Say) -> int:
         ]
         _csv.write(output, list(rows[0]), [list(row.values()) for row in rows])
     if picture := path.get("--plot"):
-        panels = [_convergence(list(results.values()), done[0].known), partial(plot.box_plot, results)]
-        _files.draw(picture, source.name, panels)
+        curves = _convergence(list(results.values()), done[0].known)
+        _files.draw(picture, source.name, [curves, partial(plot.box_plot, results)])
     return _status(list(results.values()), any)
 
 

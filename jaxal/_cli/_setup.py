@@ -10,7 +10,8 @@ import jax
 def configure() -> None:
     """Turn on float64, and the persistent compilation cache if it has a folder to write to."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", jax.config.jax_compilation_cache_dir or _own_folder())
+    chosen = jax.config.values.get("jax_compilation_cache_dir")
+    jax.config.update("jax_compilation_cache_dir", chosen or _own_folder())
     # By default JAX keeps only what took a second to compile, which is much of a short run.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

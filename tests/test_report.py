@@ -1,0 +1,110 @@
+import dataclasses
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxal
+from jaxal import _report, _text
+
+
+@pytest.fixture
+def result():
+    return jaxal.load(Path(__file__).parent / "data" / "result.npz")
+
+
+def cells(text):
+    """Each line's cells, under its first."""
+    return {row[0]: row[1:] for line in text.splitlines() if (row := re.split(r"\s{2,}", line.strip()))}
+
+
+def states(values, multipliers, equalities=0):
+    values, names = np.array(values, float), [f"c{i}" for i in range(len(values))]
+    is_equality = np.arange(values.size) >= values.size - equalities
+    return _report.constraints(
+        names, values, np.array(multipliers), is_equality, np.full(values.size, 1e-6), 7000
+    )
+
+
+def test_the_report_names_what_binds(result):
+    text = str(result)
+    assert text.startswith("can by auto: minimum 265.5404")
+    assert result.message in text
+    rows = cells(text)
+    assert rows["radius"] == ["3.5", "on upper bound"]
+    assert len(rows["height"]) == 1
+    assert (rows["volume"][-1], rows["slim"][-1]) == ("active", "slack")
+
+
+@pytest.mark.parametrize(
+    ("maximize", "best", "worst", "agree"), [(False, "1", "3", "2/4"), (True, "3", "1", "1/4")]
+)
+def test_statistics_are_over_the_feasible_runs(result, maximize, best, worst, agree):
+    runs = result.runs._replace(
+        fun=np.array([1, 1.00001, 3, -9]), feasible=np.array([True, True, True, False])
+    )
+    text = str(dataclasses.replace(result, runs=runs, _labels=result._labels._replace(maximize=maximize)))
+    assert cells(text)[best][:5] == [worst, "1.66667", "1.2", "3/4", agree]
+    assert ("maximum" in text) == maximize
+
+
+def test_an_infeasible_answer_is_not_called_a_minimum(result):
+    failed = dataclasses.replace(
+        result,
+        ineq=np.array([0.5, -1]),
+        violation=np.array(0.5),
+        feasible=np.array(False),
+        runs=result.runs._replace(feasible=np.zeros(4, bool)),
+        _status=np.array(jaxal.Status.INFEASIBLE),
+    )
+    assert re.match(r"can by auto: not feasible, .* violation 0\.5\nNo feasible point", str(failed))
+    assert cells(str(failed))["volume"][-1] == "violated"
+    assert "volume" not in str(dataclasses.replace(failed, fun=np.array(np.nan)))
+
+
+def test_constraint_states():
+    text = states(
+        [1e-3, 1e-6, -1e-7, -0.5, -0.5, -1e-3, -2, -1e-3, 0], [0, 0, 0, 0, 1e-12, 0.01, 50, 0, 0], 2
+    )
+    expected = ["violated", "active", "active", "slack", "slack", "active", "slack", "violated", "active"]
+    assert [line.split()[-1] for line in text.splitlines()[1:]] == expected
+
+
+def test_bound_states():
+    x, lower, upper = np.array([[0, 1e-9, 1, 100, 5e-10], [0, 0, 0, 0, 0], [0, 1, 1, 1e9, 1e-9]])
+    rows = cells(_report.variables("abcde", x, lower, upper))
+    assert [rows[name][1:] for name in "abcde"] == [["fixed"], ["on lower bound"], ["on upper bound"], [], []]
+
+
+def test_a_long_list_keeps_what_matters():
+    text = states([*[-1] * 500, *[0] * 30, 4], np.zeros(531))
+    assert cells(text)["c530"][-1] == "violated"
+    assert text.splitlines()[21:] == ["and 511 more: 11 active, 500 slack"]
+
+
+def test_names_are_never_markup(result):
+    labels = result._labels._replace(problem="[/bold]\x1b[2J", ineq=("[red]a[/red]", "two\nlines"))
+    text = str(dataclasses.replace(result, _labels=labels))
+    assert text.startswith(r"[/bold]\x1b[2J by auto")
+    assert {"[red]a[/red]", r"two\nlines"} <= cells(text).keys()
+
+
+def test_wide_characters_align():
+    assert (
+        _text.table([{"a": "高さ", "b": "1"}, {"a": "r", "b": "22"}], left="a")
+        == "a      b\n高さ   1\nr     22"
+    )
+
+
+def test_repr_is_short_and_never_fails(result):
+    assert re.fullmatch(r"Result\(fun=265\.54\d+, feasible=True, status=CONVERGED, runs=4\)", repr(result))
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), result)
+    assert str(batch) == "Result(batch=(3,), feasible=3/3)"
+    with pytest.raises(ValueError, match="needs one result"):
+        batch.summary()
+    assert str(jax.tree.map(np.shape, result)) == "Result(fun=(), ...)"
+    seen = []
+    jax.eval_shape(lambda traced: seen.append(str(traced)), result)
+    assert "Tracer" in seen[0]
