@@ -1,6 +1,7 @@
 """A call of `solve`, checked and flattened on the way in, and given the user's structure on the way out."""
 
-import numbers
+import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +11,17 @@ import numpy as np
 from jaxal import methods
 from jaxal._evaluation import History
 from jaxal._loop import Inputs, Outcome, Plan, members_of
+from jaxal._memory import require_room
 from jaxal._method import Method
 from jaxal._model import inspect
 from jaxal._names import unknown
 from jaxal._problem import Problem
-from jaxal._pytree import namespace, split
+from jaxal._pytree import Skeleton, namespace, split
 from jaxal._result import Labels, Limits, Result, Runs
 
 _MOST_EVALS = 2_000_000_000  # counts are int32
+_MOST_SEEDS = 10**8
+_FINEST_FLOAT32 = 10 * float(np.finfo(np.float32).eps)  # a sum of a few terms near 1 is off by about this
 
 
 class Job(NamedTuple):
@@ -38,7 +42,12 @@ def as_method(method: str | Method) -> Method:
         raise TypeError(f"method must be a name or a Method such as jaxal.methods.hgpsal(), not {method!r}")
     if method not in methods.__all__:
         raise ValueError(unknown("method", method, methods.__all__))
-    return getattr(methods, method)()
+    return _recipe(method)
+
+
+@functools.cache
+def _recipe(name: str) -> Method:
+    return getattr(methods, name)()
 
 
 def prepare(
@@ -61,15 +70,17 @@ def prepare(
             f"problem must be a jaxal.Problem, not {type(problem).__name__}; "
             "wrap a function in jaxal.Problem, or look a name up with jaxal.problems.get"
         )
-    method, space, seeds = as_method(method), problem._space(), _seeds(seeds)
-    dtype = space.dtype
+    space, layout, seeds = problem._space(), problem._functions.layout, _seeds(seeds)
+    method, dtype = as_method(method)._for_size(space.size), space.dtype
     if x0 is not None:
-        x0 = problem._functions.layout.flatten(x0, "x0", dtype, broadcast=False)
+        x0 = layout.flatten(x0, "x0", dtype, broadcast=False)
         if namespace(x0) is np and not np.isfinite(x0).all():
-            name = problem._functions.layout.names[np.argmin(np.isfinite(x0))]
+            name = layout.names[np.argmin(np.isfinite(x0))]
             raise ValueError(f"x0 is not finite for {name}; give a point in the box")
+    if problem.traceable:
+        _check_integers(args)
     arrays, args_skeleton = split(args, dtype)
-    parameters, method_skeleton = split(method, dtype, cast=True)
+    parameters, method_skeleton = _split_method(method, dtype)
     sign = -1 if problem.maximize else 1
     inputs = Inputs(
         space=space,
@@ -77,14 +88,61 @@ def prepare(
         method=parameters,
         x0=space.lower if x0 is None else x0,
         has_x0=np.asarray(x0 is not None),
-        key=_key_words(key),
+        key=np.zeros(2, np.uint32),
         eq_tol=_tolerance("eq_tol", eq_tol, dtype),
         ineq_tol=_tolerance("ineq_tol", ineq_tol, dtype),
         max_evals=_budget(max_evals, members_of(method, space.size), space.size),
         target=np.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
     )
     model = inspect(problem._functions, dtype, args_skeleton)
-    return Job(problem, method, Plan(model, method_skeleton, space.has_grid, bool(history)), inputs, seeds)
+    job = Job(problem, method, Plan(model, method_skeleton, space.has_grid, bool(history)), inputs, seeds)
+    require_room(job)
+    if dtype == np.float32:
+        _warn_if_too_fine(job)
+    # Drawing from a key compiles, so it comes after every check.
+    return job if key is None else job._replace(inputs=inputs._replace(key=_key_words(key)))
+
+
+def _split_method(method: Method, dtype: np.dtype) -> tuple[list[Any], Skeleton]:
+    leaves, treedef = jax.tree.flatten(method)
+    if all(type(leaf) in (int, float) for leaf in leaves):
+        return _split_numbers(treedef, dtype, *leaves)
+    return split(method, dtype, cast=True)
+
+
+@functools.lru_cache(maxsize=128, typed=True)
+def _split_numbers(treedef: Any, dtype: np.dtype, *numbers: float) -> tuple[list[Any], Skeleton]:
+    """Remembered, since splitting a method would be most of a warm call's checking."""
+    return split(treedef.unflatten(numbers), dtype, cast=True)
+
+
+def _check_integers(args: Any) -> None:
+    """Refuse integers that JAX's default width would silently wrap around."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if type(leaf) is int or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"):
+            array = np.asarray(leaf)
+            dtype = jax.dtypes.canonicalize_dtype(int if type(leaf) is int else array.dtype)
+            if dtype != array.dtype and array.size:
+                limits = np.iinfo(dtype)
+                if int(array.min()) < limits.min or int(array.max()) > limits.max:
+                    cure = "" if jax.config.jax_enable_x64 else ", or turn on jax_enable_x64"
+                    where = jax.tree_util.keystr(path)
+                    raise ValueError(f"args{where} holds an integer beyond {dtype}; pass it as a float{cure}")
+
+
+def _warn_if_too_fine(job: Job) -> None:
+    model, eq_tol, ineq_tol = job.plan.model, job.inputs.eq_tol, job.inputs.ineq_tol
+    for name, value, names in (("eq_tol", eq_tol, model.eq_names), ("ineq_tol", ineq_tol, model.ineq_names)):
+        if namespace(value) is not np or value >= _FINEST_FLOAT32 or (model.traceable and not names):
+            continue
+        if name == "ineq_tol" and value == 0:  # it asks for the inside, which any precision can reach
+            continue
+        cure = 'turn on float64 first, by jax.config.update("jax_enable_x64", True)'
+        if jax.config.jax_enable_x64:
+            cure = "give float64 bounds: with jax_enable_x64 on, only float32 bounds make a float32 run"
+        warnings.warn(
+            f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}", stacklevel=4
+        )
 
 
 def _scalar(name: str, value: Any, dtype: Any) -> Any:
@@ -92,7 +150,8 @@ def _scalar(name: str, value: Any, dtype: Any) -> Any:
     array = xp.asarray(value)
     if array.ndim or array.dtype.kind not in "fiu" or (xp is np and np.isnan(array)):
         raise ValueError(f"{name} must be one real number, not {value!r}")
-    return array.astype(dtype)
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
 
 
 def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
@@ -117,23 +176,39 @@ def _budget(max_evals: Any, members: int, variables: int) -> Any:
     return xp.minimum(budget, _MOST_EVALS).astype(np.int32)
 
 
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def _seeds(seeds: Any) -> Any:
-    if isinstance(seeds, numbers.Integral) or (getattr(seeds, "ndim", None) == 0 and namespace(seeds) is np):
-        seeds = np.arange(seeds)
+    if _is_key(seeds):
+        raise TypeError("seeds is a JAX key; pass it as key=, and give seeds a count")
     xp = namespace(seeds)
-    array = xp.asarray(list(seeds) if isinstance(seeds, range) else seeds)
+    array = xp.asarray(seeds)
+    if array.ndim == 0 and array.dtype.kind in "iu":
+        if xp is not np:
+            raise TypeError("seeds is a traced count; make it static, or pass an array of seeds")
+        if array > _MOST_SEEDS:
+            raise ValueError(
+                f"seeds is {seeds}, a count of runs; for the one run of that seed give [{seeds}]"
+            )
+        array = np.arange(int(array))
     if array.size == 0:
         raise ValueError("seeds names no run; give a count of at least 1, or a list of seeds")
-    if array.ndim != 1 or array.dtype.kind not in "iu" or (xp is np and not 0 <= array.min() <= array.max() < 2**32):
-        raise ValueError(f"seeds must be a count, or a list of whole numbers from 0 to 2**32 - 1, not {seeds!r}")
+    if (
+        array.ndim != 1
+        or array.dtype.kind not in "iu"
+        or (xp is np and not 0 <= array.min() <= array.max() < 2**32)
+    ):
+        raise ValueError(
+            f"seeds must be a count, or a list of whole numbers from 0 to 2**32 - 1, not {seeds!r}"
+        )
     return array.astype(np.uint32)
 
 
 def _key_words(key: Any) -> Any:
-    if key is None:
-        return np.zeros(2, np.uint32)
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if getattr(key, "shape", None) != (() if typed else (2,)):
+    raw = getattr(key, "shape", None) == (2,) and key.dtype == np.uint32
+    if not (raw or (_is_key(key) and key.ndim == 0)):
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}")
     return jax.random.bits(key, (2,), np.uint32)
 
@@ -159,7 +234,7 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         nfev=outcomes.nfev,
         njev=outcomes.njev,
         nit=outcomes.nit,
-        seed=job.seeds,
+        seed=xp.asarray(job.seeds),
     )
     best, fun = jax.tree.map(lambda rows: rows[index], runs), points.fun[index]
     history = None
@@ -181,6 +256,8 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         history=history,
         _status=best.status,
         _limits=Limits(space.lower, space.upper, job.inputs.eq_tol, job.inputs.ineq_tol),
-        _labels=Labels(problem.name, job.method.name, problem.maximize, layout.names, model.ineq_names, model.eq_names),
+        _labels=Labels(
+            problem.name, job.method.name, problem.maximize, layout.names, model.ineq_names, model.eq_names
+        ),
     )
     return jax.device_put(result) if xp is np else result

@@ -1,6 +1,8 @@
 """The user's variables, an array or a pytree, as one flat vector and back."""
 
 import dataclasses
+import functools
+import itertools
 import math
 import numbers
 from typing import Any, Self
@@ -12,20 +14,38 @@ import numpy as np
 from jaxal._pytree import namespace
 
 
-def _is_array(node: Any) -> bool:
-    """Whether `node` is a number, or a list or tuple of numbers nested evenly, and so means one array."""
-    if type(node) in (list, tuple):
-        return all(map(_is_array, node)) and len({np.shape(item) for item in _blank(node)}) <= 1
+def _is_number(node: Any) -> bool:
     return isinstance(node, numbers.Number) or getattr(node, "ndim", None) == 0
 
 
-def _blank(node: Any) -> Any:
-    return jax.tree.map(lambda _: 0, node)
+def _nesting(node: Any) -> tuple[int, ...] | None:
+    """The shape of a number, or of lists and tuples of numbers nested evenly; None for anything else."""
+    if type(node) not in (list, tuple):
+        return () if _is_number(node) else None
+    # Among numbers None is SciPy's "no bound". It must not pass for an empty pytree, and lose a variable.
+    inner = {_nesting(item) for item in node if item is not None}
+    shape = inner.pop() if len(inner) == 1 else None
+    return None if shape is None else (len(node), *shape)
 
 
-def _arrays(tree: Any) -> tuple[list[tuple[Any, Any]], Any]:
-    leaves, treedef = jax.tree.flatten_with_path(tree, is_leaf=_is_array)
-    return [(path, namespace(leaf).asarray(leaf)) for path, leaf in leaves], treedef
+def _is_array(node: Any) -> bool:
+    return _nesting(node) is not None
+
+
+def _shape(leaf: Any) -> tuple[int, ...]:
+    return _nesting(leaf) or np.shape(leaf)
+
+
+def _spread(tree: Any, template: Any, missing: Any) -> Any:
+    """`tree` with each number repeated over its part of `template`, and `missing` for a dict's absent keys."""
+    if _is_number(tree):
+        return jax.tree.map(lambda _: tree, template)
+    if isinstance(tree, dict) and type(template) is dict and tree.keys() <= template.keys():
+        keys = tree if missing is None else template
+        return {key: _spread(tree.get(key, missing), template[key], missing) for key in keys}
+    if type(tree) in (list, tuple) and type(template) in (list, tuple) and len(tree) == len(template):
+        return type(template)(_spread(*pair, missing) for pair in zip(tree, template, strict=True))
+    return tree
 
 
 def precision(*trees: Any) -> np.dtype:
@@ -56,12 +76,19 @@ class Layout:
 
     @classmethod
     def of(cls, lower: Any, upper: Any) -> Self:
-        """The structure of the bounds, one of which may be a single number for all variables."""
-        single = _is_array(lower) and np.ndim(_blank(lower)) == 0
-        leaves, treedef = _arrays(upper if single else lower)
-        layout = cls(treedef, tuple(leaf.shape for _, leaf in leaves), tuple(path for path, _ in leaves))
+        """The structure of the bounds. In either, one number may stand for an array or for the whole tree."""
+        if _is_number(lower):
+            lower = upper
+        leaves, treedef = jax.tree.flatten_with_path(lower, is_leaf=_is_array)
+        shapes = [_shape(leaf) for _, leaf in leaves]
+        others, structure = jax.tree.flatten(upper, is_leaf=_is_array)
+        if structure == treedef:
+            shapes = [shape or _shape(other) for shape, other in zip(shapes, others, strict=True)]
+        layout = cls(treedef, tuple(shapes), tuple(path for path, _ in leaves))
         if layout.size == 0:
-            raise ValueError("lower and upper hold no variable; give one bound of each for every variable")
+            raise ValueError(
+                "lower and upper hold no variable; give a finite bound of each for every variable"
+            )
         return layout
 
     @property
@@ -69,23 +96,28 @@ class Layout:
         """The number of variables."""
         return sum(map(math.prod, self.shapes))
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """A name for each variable."""
         leaves = zip(self.paths, self.shapes, strict=True)
         return tuple(name for path, shape in leaves for name in label(path, shape, "x"))
 
-    def flatten(self, tree: Any, argument: str, dtype: Any, *, broadcast: bool = True) -> Any:
-        """`tree` as one vector. With `broadcast`, one number may stand for a leaf or for the whole tree."""
+    def flatten(
+        self, tree: Any, argument: str, dtype: Any, *, broadcast: bool = True, missing: Any = None
+    ) -> Any:
+        """`tree` as one vector.
+
+        With `broadcast`, one number may stand for any part of the tree, and `missing` for what a dict leaves out.
+        """
         xp = namespace(tree)
-        if broadcast and _is_array(tree) and np.ndim(_blank(tree)) == 0:
-            return xp.full(self.size, tree, dtype)
+        if broadcast:
+            tree = _spread(tree, self.treedef.unflatten([0] * len(self.shapes)), missing)
         try:
             leaves = self.treedef.flatten_up_to(tree)
         except (ValueError, TypeError):
             raise ValueError(
-                f"{argument} has the structure {_arrays(tree)[1]}, but the variables have {self.treedef}; "
-                "give it the same keys and nesting as the bounds"
+                f"{argument} has the structure {jax.tree.structure(tree, is_leaf=_is_array)}, "
+                f"but the variables have {self.treedef}; give it the same keys and nesting as the bounds"
             ) from None
         pieces = []
         for leaf, path, shape in zip(leaves, self.paths, self.shapes, strict=True):
@@ -96,7 +128,9 @@ class Layout:
                     raise TypeError
                 array = array.astype(dtype)
             except (ValueError, TypeError):
-                raise ValueError(f"{where} must hold real numbers in the shape {shape}, not {leaf!r}") from None
+                raise ValueError(
+                    f"{where} must hold real numbers in the shape {shape}, not {leaf!r}"
+                ) from None
             if array.shape != shape and not (broadcast and array.ndim == 0):
                 raise ValueError(
                     f"{where} has shape {array.shape}, but the variables have shape {shape}; "
@@ -107,7 +141,7 @@ class Layout:
 
     def unflatten(self, x: Any) -> Any:
         """The user's structure around `x`, whose last axis holds the variables."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
+        ends = itertools.accumulate(map(math.prod, self.shapes))
         return self.treedef.unflatten(
             x[..., end - math.prod(shape) : end].reshape(x.shape[:-1] + shape)
             for end, shape in zip(ends, self.shapes, strict=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +21,7 @@ class Problem:
         lower, upper: Finite bounds: arrays, lists of numbers or matching pytrees. `x` has their structure.
         ineq, eq: Functions that return a scalar, an array, or a list or dict of them. Dict keys name the
             constraints in reports.
-        integer: A mask of the variables that take whole numbers, shaped like the bounds.
+        integer: A mask of the variables that take whole numbers, shaped like the bounds. A dict may leave keys out.
         step: A grid spacing from the lower bound for each variable; 0 leaves it continuous.
         maximize: Seek the largest objective instead.
         name: A name for reports.
@@ -85,18 +86,23 @@ class Problem:
                     "for several constraints return a list from one function"
                 )
         layout = Layout.of(lower, upper)
-        self._given = (lower, upper, integer, step)
+        self._given = (lower, upper)
+        self._spaces: dict[bool, Space] = {}
         self._name = name
-        self._functions = Functions(tuple(map(Keyed, callables.values())), layout, bool(maximize), bool(traceable))
+        self._functions = Functions(
+            tuple(map(Keyed, callables.values())), layout, bool(maximize), bool(traceable)
+        )
         # The precision is settled only by `solve`, since float64 may be turned on after this.
         self._flat = (
             layout.flatten(lower, "lower", float),
             layout.flatten(upper, "upper", float),
-            layout.flatten(0 if integer is None else integer, "integer", float),
-            layout.flatten(0 if step is None else step, "step", float),
+            layout.flatten(0 if integer is None else integer, "integer", float, missing=0),
+            layout.flatten(0 if step is None else step, "step", float, missing=0),
         )
-        if namespace(self._flat) is np:
-            _check_box(layout, *self._flat)
+        # Traced parts are judged by the run, in its status. The widest box stands in, so the rest is judged now.
+        harmless = (-np.finfo(float).max, np.finfo(float).max, 0.0, 0.0)
+        pairs = zip(self._flat, harmless, strict=True)
+        _check_box(layout, *(flat if namespace(flat) is np else np.full(layout.size, x) for flat, x in pairs))
 
     @property
     def lower(self) -> Any:
@@ -141,19 +147,29 @@ class Problem:
 
     def _space(self) -> Space:
         """The box and grids at the precision now in force."""
-        dtype = precision(*self._given[:2])
+        x64 = jax.config.jax_enable_x64
+        if x64 in self._spaces:
+            return self._spaces[x64]
+        dtype = precision(*self._given)
         lower, upper, integer, step = self._flat
-        with np.errstate(over="ignore"):
-            lower, upper = lower.astype(dtype), upper.astype(dtype)
-            if namespace(lower, upper) is np and not np.isfinite(upper - lower).all():
-                raise ValueError(f"lower and upper are too far apart for {dtype}; narrow the box")
-        return Space.of(lower, upper, integer != 0, step.astype(dtype))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if namespace(lower, upper) is np:
+                finite = np.isfinite(upper.astype(dtype) - lower.astype(dtype))
+                if not finite.all():
+                    name = self._functions.layout.names[finite.argmin()]
+                    raise ValueError(f"lower and upper of {name} are too large for {dtype}; narrow the box")
+            space = Space.of(lower, upper, integer != 0, step, dtype)
+        if namespace(space) is np:
+            self._spaces[x64] = space
+        return space
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, variables={self._functions.layout.size})"
 
 
-def _check_box(layout: Layout, lower: np.ndarray, upper: np.ndarray, integer: np.ndarray, step: np.ndarray) -> None:
+def _check_box(
+    layout: Layout, lower: np.ndarray, upper: np.ndarray, integer: np.ndarray, step: np.ndarray
+) -> None:
     finite = "the search needs a finite box, so give a bound that surely holds the answer"
     with np.errstate(invalid="ignore"):
         faults = [

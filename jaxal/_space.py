@@ -11,6 +11,21 @@ from jax import Array
 from jaxal._pytree import namespace
 
 
+def _narrow(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """Round bounds inwards, since float32's 0.1 is above 0.1; to the nearest if no number lies between."""
+
+    def inward(bound: Any, direction: int) -> Any:
+        near = bound.astype(dtype)
+        if namespace(bound) is not np:
+            return near
+        return np.where(
+            direction * (near - bound) < 0, np.nextafter(near, dtype.type(direction * np.inf)), near
+        )
+
+    xp, low, high = namespace(lower, upper), inward(lower, 1), inward(upper, -1)
+    return xp.where(low <= high, low, lower.astype(dtype)), xp.where(low <= high, high, upper.astype(dtype))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
@@ -28,8 +43,10 @@ class Space:
     has_grid: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, lower: Any, upper: Any, integer: Any, step: Any) -> Self:
-        """Shrink flat bounds to the outermost grid points inside them."""
+    def of(cls, lower: Any, upper: Any, integer: Any, step: Any, dtype: np.dtype) -> Self:
+        """Shrink flat bounds to the outermost numbers of `dtype`, and grid points, inside them."""
+        lower, upper = _narrow(lower, upper, dtype)
+        step = step.astype(dtype)
         if namespace(integer, step) is np and not (integer.any() or step.any()):
             return cls(lower, upper, step, has_grid=False)
         xp = namespace(lower, upper, integer, step)
@@ -39,7 +56,7 @@ class Space:
         spacing = xp.where(step > 0, step, xp.ones_like(step))
         # 0.3 / 0.1 is just below 3, yet 0.3 is meant to be on that grid.
         slack = 4 * np.finfo(lower.dtype).eps * (abs(lower) + abs(upper)) / spacing
-        count = xp.floor((upper - lower) / spacing + xp.minimum(slack, 0.01))
+        count = xp.floor((upper - lower) / spacing + xp.where(integer, 0, xp.minimum(slack, 0.01)))
         upper = xp.where(step > 0, xp.minimum(lower + count * step, upper), upper)
         return cls(lower, upper, step, has_grid=True)
 
@@ -75,4 +92,6 @@ class Space:
         """Turn uniform draws of shape (..., n) into uniform points, each grid value as likely as another."""
         lower, span = self.lower - self.step / 2, self.width + self.step
         shape = draws.shape
-        return self.clip(jnp.broadcast_to(lower, shape) + draws.astype(self.dtype) * jnp.broadcast_to(span, shape))
+        return self.clip(
+            jnp.broadcast_to(lower, shape) + draws.astype(self.dtype) * jnp.broadcast_to(span, shape)
+        )
