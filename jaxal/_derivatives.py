@@ -68,17 +68,25 @@ def inside(x: Array, search: Search) -> Array:
     return jnp.clip(x, space.lower + hair, space.upper - hair)
 
 
-def jacobian(search: Search, ledger: Ledger, point: Point, mode: str) -> tuple[Ledger, Array]:
-    """The counted Jacobian of `stacked` at an evaluated point, with 0 for any entry that is not finite."""
+def jacobian(
+    search: Search, ledger: Ledger, point: Point, mode: str, free: Array | bool = True
+) -> tuple[Ledger, Array]:
+    """The counted Jacobian of `stacked` at an evaluated point, with 0 for any entry that is not finite.
+
+    Differences are taken only for the `free` variables.
+    """
     task = search._task
     if mode == "finite":
-        ledger, rows = _differences(search, ledger, point)
+        ledger, rows = _differences(search, ledger, point, free)
     else:
-        ledger, rows = task.charge_jacobian(ledger), _exact(task.model, mode)(inside(point.x, search), task.args)
+        ledger, rows = (
+            task.charge_jacobian(ledger),
+            _exact(task.model, mode)(inside(point.x, search), task.args),
+        )
     return ledger, jnp.where(jnp.isfinite(rows), rows, 0)
 
 
-def _differences(search: Search, ledger: Ledger, point: Point) -> tuple[Ledger, Array]:
+def _differences(search: Search, ledger: Ledger, point: Point, free: Array | bool) -> tuple[Ledger, Array]:
     """Forward differences towards the farther bound. A variable with a grid moves by one grid step."""
     space, x = search.space, point.x
     size = jnp.minimum(jnp.maximum(jnp.abs(x), jnp.minimum(0.1 * space.width, 1)), 100 * space.width)
@@ -86,7 +94,7 @@ def _differences(search: Search, ledger: Ledger, point: Point) -> tuple[Ledger, 
     length = jnp.maximum(length, 4 * jnp.finfo(x.dtype).eps * jnp.abs(x))
     moved = space.project(x + jnp.where(space.upper - x >= x - space.lower, length, -length))
     diagonal = indices(space.size)[:, None] == indices(space.size)[None, :]
-    ledger, near = search.evaluate(ledger, jnp.where(diagonal, moved[None], x[None]), moved != x)
+    ledger, near = search.evaluate(ledger, jnp.where(diagonal, moved[None], x[None]), free & (moved != x))
     rows = (stacked(near.values) - stacked(point.values)[None]) / (moved - x)[:, None]
     ledger = ledger._replace(njev=ledger.njev + (~ledger.exhausted).astype(jnp.int32))
     return ledger, jnp.where((near.fun < jnp.inf)[:, None], rows, 0).T

@@ -84,13 +84,17 @@ class Task:
         """The ledger of a run that has evaluated nothing."""
         blank, record = self.blank(self.space.lower), None
         if history:
-            marks = self.max_evals.astype(jnp.float32) ** jnp.linspace(0, 1, HISTORY_LENGTH, dtype=jnp.float32)
+            marks = self.max_evals.astype(jnp.float32) ** jnp.linspace(
+                0, 1, HISTORY_LENGTH, dtype=jnp.float32
+            )
             marks = jnp.minimum(jnp.round(marks).astype(jnp.int32), self.max_evals)
             marks = jnp.where(indices(HISTORY_LENGTH) == HISTORY_LENGTH - 1, self.max_evals, marks)
             record = History(marks, *[jnp.full(HISTORY_LENGTH, jnp.inf, self.space.dtype)] * 2)
         return Ledger(blank, blank, jnp.int32(0), jnp.int32(0), jnp.array(False), record)
 
-    def measure(self, ledger: Ledger, x: Array, wanted: Array | bool, *, relaxed: bool) -> tuple[Ledger, Point]:
+    def measure(
+        self, ledger: Ledger, x: Array, wanted: Array | bool, *, relaxed: bool
+    ) -> tuple[Ledger, Point]:
         """Evaluate one point or rows of them, as far as the budget goes, and count them."""
         project = self.space.clip if relaxed else self.space.project
         x = once(lambda: project(x.astype(self.space.dtype)))
@@ -101,13 +105,14 @@ class Task:
             nfev=ledger.nfev + jnp.sum(counted, dtype=jnp.int32),
             exhausted=ledger.exhausted | jnp.any(wanted & ~counted),
         )
+        return ledger, self._judge(x, once(lambda: self._values(x, counted)), counted)
+
+    def _values(self, x: Array, counted: Array) -> Values:
         if x.ndim == 2:
-            values = self.model.over(x, self.args, counted)
-        elif self.model.traceable:
-            values = self.model.at(x, self.args)
-        else:
-            values = jax.tree.map(lambda rows: rows[0], self.model.over(x[None], self.args, counted[None]))
-        return ledger, self._judge(x, values, counted)
+            return self.model.over(x, self.args, counted)
+        if self.model.traceable:
+            return self.model.at(x, self.args)
+        return jax.tree.map(lambda rows: rows[0], self.model.over(x[None], self.args, counted[None]))
 
     def _judge(self, x: Array, values: Values, counted: Array) -> Point:
         fun, ineq, eq = values
@@ -164,7 +169,10 @@ class Task:
             if (past := ledger.history) is None:
                 return new, None
             later = past.nfev >= ledger.nfev
-            fun, violation = jnp.where(later, new.fun, past.fun), jnp.where(later, new.violation, past.violation)
+            fun, violation = (
+                jnp.where(later, new.fun, past.fun),
+                jnp.where(later, new.violation, past.violation),
+            )
             return new, History(past.nfev, fun, violation)
 
         best, history = lax.cond(jnp.any(better), improve, lambda: (best, ledger.history))

@@ -19,8 +19,10 @@ from jaxal._pytree import zeros
 
 T = TypeVar("T")
 
-# Library fusions cannot stand inside a marked call.
-ONE_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+ONE_KERNEL_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions cannot stand inside a marked call
+    "xla_backend_optimization_level": 1,  # compiles a quarter faster than the default, and still vectorises
+}
 
 # What XLA's single-function emitter handles. It lacks sort, scatter, FFT, LAPACK and callbacks.
 _PLAIN = frozenset(
@@ -63,7 +65,9 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     filled = [operand for operand in operands if jnp.size(operand)]
 
     def compute(operands: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, operands[: len(closed.consts)], *operands[len(closed.consts) :])
+        return jax.core.eval_jaxpr(
+            closed.jaxpr, operands[: len(closed.consts)], *operands[len(closed.consts) :]
+        )
 
     @jax.jit
     def kernel(filled: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -88,10 +92,18 @@ def once(function: Callable[[], T]) -> T:
     On CPU, XLA copies a chain of cheap operations into each kernel that reads its result, which can cost
     ten times the chain. It drops optimisation barriers before it fuses, but it does not fuse across a branch.
     """
-    call = jax.jit(function)
-    shapes = call.eval_shape()
+    shapes = []
 
-    def apart() -> T:
-        return lax.cond(lax.optimization_barrier(True), call, lambda: zeros(shapes))
+    def traced() -> T:
+        shapes.append(jax.tree.map(jax.typeof, result := function()))
+        return result
 
-    return lax.platform_dependent(cpu=apart, default=call)
+    return lax.switch(_hidden_zero(), [traced, lambda: zeros(shapes[-1])])
+
+
+@jax.jit
+def _hidden_zero() -> jax.Array:
+    """A zero that XLA sees through, and so drops the branch, on every platform but CPU."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.optimization_barrier(jnp.int32(0)), default=lambda: jnp.int32(0)
+    )

@@ -13,7 +13,7 @@ from jaxal._evaluation import History, Ledger, Point, Task
 from jaxal._kernels import once
 from jaxal._method import Method
 from jaxal._model import Model
-from jaxal._protocols import Members, Multipliers, Report, Start
+from jaxal._protocols import Members, Multipliers, Report, Solution, Start
 from jaxal._pytree import Skeleton, select, zeros
 from jaxal._search import Search
 from jaxal._space import Space
@@ -137,7 +137,9 @@ class Run:
         )
         if method.local is not None:
             start = Start(space.lower, ledger.best.merit, jnp.zeros(space.size, bool))
-            state = state._replace(local=method.local.start(None, start, self._key(state)[1], self._search(state)))
+            state = state._replace(
+                local=method.local.start(None, start, self._key(state)[1], self._search(state))
+            )
         # Weak types would make the carry's type differ between a new run and a resumed one.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.asarray(leaf).dtype), state)
 
@@ -162,13 +164,17 @@ class Run:
     def outcome(self, state: State) -> Outcome:
         """The answer so far."""
         ledger, status = state.ledger, self._ending(state)
-        failure = jnp.where(ledger.best.fun < jnp.inf, jnp.int32(Status.INFEASIBLE), jnp.int32(Status.NOT_FINITE))
+        failure = jnp.where(
+            ledger.best.fun < jnp.inf, jnp.int32(Status.INFEASIBLE), jnp.int32(Status.NOT_FINITE)
+        )
         judged = (status != Status.RUNNING) & (status != Status.INVALID_INPUT)
         status = jnp.where(judged & ~ledger.best.feasible, failure, status)
         multipliers = state.multipliers
         if self._solution(state) is None:
             multipliers = self._method.outer.multipliers(state.outer)
-        return Outcome(ledger.best, multipliers, status, ledger.nfev, ledger.njev, state.round, ledger.history)
+        return Outcome(
+            ledger.best, multipliers, status, ledger.nfev, ledger.njev, state.round, ledger.history
+        )
 
     def _ending(self, state: State) -> Array:
         ledger = state.ledger
@@ -195,7 +201,7 @@ class Run:
             _native=self.native,
         )
 
-    def _solution(self, state: State) -> tuple[Point, Multipliers] | None:
+    def _solution(self, state: State) -> Solution | None:
         local = self._method.local
         return None if local is None else local.solution(state.local)
 
@@ -223,14 +229,18 @@ class Run:
 
         x, wanted, memory, incumbent = begin() if population is None else lax.cond(opening, begin, ask)
         ledger, points = task.measure(state.ledger, x, wanted, relaxed=False)
-        outer = lax.cond(first, lambda: method.outer.init(points, task.eq_tol, task.ineq_tol), lambda: state.outer)
+        outer = lax.cond(
+            first, lambda: method.outer.init(points, task.eq_tol, task.ineq_tol), lambda: state.outer
+        )
         state = state._replace(outer=outer, incumbent=incumbent)
         search = self._search(state)
         ledger, points = task.record(ledger, points, search.merit, relaxed=False)
         members = trials = Members(points.x, once(lambda: points.merit))
         if population is not None:
             members, memory = lax.cond(
-                opening, lambda: (trials, memory), lambda: population.tell(state.members, memory, trials, search)
+                opening,
+                lambda: (trials, memory),
+                lambda: population.tell(state.members, memory, trials, search),
             )
         state = state._replace(
             ledger=ledger,
@@ -258,20 +268,21 @@ class Run:
         state, step_key = self._key(state)
 
         def start() -> Any:
-            point = _starts.choose(state.searches, method.starts, state.members, state.ledger, start_key, search)
+            point = _starts.choose(
+                state.searches, method.starts, state.members, state.ledger, start_key, search
+            )
             return local.start(state.local, point, key, search)
 
         inner = lax.cond(state.phase == _START, start, lambda: state.local)
         inner, ledger = local.step(inner, state.ledger, step_key, search)
         state = state._replace(local=inner, ledger=ledger, phase=jnp.int32(_REFINE))
-        reached = ledger.leader
+        reached = jnp.where(ledger.leader.feasible, ledger.leader.fun, jnp.inf)
         if (solution := self._solution(state)) is not None:
-            reached, multipliers = solution
-            at_best = jnp.all(reached.x == ledger.best.x)
-            state = state._replace(multipliers=select(at_best, multipliers, state.multipliers))
+            reached, at_best = solution.fun, jnp.all(solution.x == ledger.best.x)
+            state = state._replace(multipliers=select(at_best, solution.multipliers, state.multipliers))
 
         def finish(state: State) -> State:
-            outcomes = put(state.outcomes, state.searches, jnp.where(reached.feasible, reached.fun, jnp.inf))
+            outcomes = put(state.outcomes, state.searches, reached)
             more, after = state.searches + 1 < method.starts, jnp.int32(_UPDATE)
             if method.interleave:
                 slot, (x, merit) = argmin(state.members.merit), state.members
@@ -301,7 +312,7 @@ class Run:
             round=state.round + 1,
             stalled=jnp.where(gained, 0, state.stalled + 1),
             outcomes=state.outcomes,
-            multipliers=state.multipliers,
+            multipliers=None if self._solution(state) is None else state.multipliers,
             nfev=ledger.nfev,
             eq_tol=task.eq_tol,
             ineq_tol=task.ineq_tol,

@@ -59,7 +59,9 @@ class Method:
                 raise TypeError(unknown(f"parameter of {method.name}", name, sorted(own | owners.keys())))
             (role, field_name), *others = owners[name]
             if others:
-                raise TypeError(f"{name} belongs to both {role} and {others[0][0]}; set it on the part itself")
+                raise TypeError(
+                    f"{name} belongs to both {role} and {others[0][0]}; set it on the part itself"
+                )
             changes.setdefault(role, {})[field_name] = value
         parts = {role: dataclasses.replace(getattr(method, role), **new) for role, new in changes.items()}
         return dataclasses.replace(method, **parts)

@@ -39,6 +39,18 @@ class Start(NamedTuple):
     held: Array
 
 
+class Solution(NamedTuple):
+    """Where a local search that treats the constraints themselves stands.
+
+    Attributes:
+        fun: The objective at `x` if that is feasible or about to be; else infinite.
+    """
+
+    x: Array
+    fun: Array
+    multipliers: Multipliers
+
+
 class Report(NamedTuple):
     """What a round found.
 
@@ -47,8 +59,9 @@ class Report(NamedTuple):
         best: The run's best feasible point, else its least violating.
         round: The number of finished rounds, this one included.
         stalled: The number of rounds since `best` last gained more than rounding.
-        outcomes: The objective where each local search ended; infinite unless that was feasible.
-        multipliers: The local search's estimate at `best`; zeros if it makes none.
+        outcomes: The objective where each local search ended; infinite unless that was feasible. Those
+            with an odd index began at fresh points.
+        multipliers: The local search's estimate at `best`; None from a kind that makes none.
         nfev: The evaluations that the run has used.
     """
 
@@ -57,7 +70,7 @@ class Report(NamedTuple):
     round: Array
     stalled: Array
     outcomes: Array
-    multipliers: Multipliers
+    multipliers: Multipliers | None
     nfev: Array
     eq_tol: Array
     ineq_tol: Array
@@ -108,7 +121,9 @@ class Population(abc.ABC):
         return put(sample, 0, search.incumbent), memory
 
     @abc.abstractmethod
-    def ask(self, members: Members, memory: Any, key: Array, search: Search) -> tuple[Array, Array | bool, Any]:
+    def ask(
+        self, members: Members, memory: Any, key: Array, search: Search
+    ) -> tuple[Array, Array | bool, Any]:
         """Trial points in the shape of `members.x`, a mask of those to evaluate, and the memory."""
 
     @abc.abstractmethod
@@ -131,6 +146,6 @@ class Local(abc.ABC):
     def step(self, state: Any, ledger: Ledger, key: Array, search: Search) -> tuple[Any, Ledger]:
         """Do a small piece of the search, through `search.evaluate`, which keeps the best points."""
 
-    def solution(self, state: Any) -> tuple[Point, Multipliers] | None:
-        """The current iterate and its multipliers, from a search that treats the constraints themselves."""
+    def solution(self, state: Any) -> Solution | None:
+        """The current iterate, or None from a search that only sees the merit."""
         return None

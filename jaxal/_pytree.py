@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
 from jaxal._names import unknown
@@ -159,4 +160,4 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
 
 def zeros(shapes: T) -> T:
     """A pytree of zeros, from one of shapes."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: lax.full(leaf.shape, 0, leaf.dtype), shapes)

@@ -3,7 +3,7 @@
 from jaxal._arrays import uniform
 from jaxal._evaluation import Ledger, Point
 from jaxal._model import Values
-from jaxal._protocols import Local, Members, Multipliers, Outer, Population, Report, Start
+from jaxal._protocols import Local, Members, Multipliers, Outer, Population, Report, Solution, Start
 from jaxal._pytree import number, part, static, whole
 from jaxal._search import Search
 from jaxal._space import Space
@@ -18,6 +18,7 @@ __all__ = [
     "Population",
     "Report",
     "Search",
+    "Solution",
     "Space",
     "Start",
     "Values",

@@ -1,0 +1,127 @@
+"""The outer rule of the default method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxal._arrays import take
+from jaxal._evaluation import Point
+from jaxal._model import Values
+from jaxal._protocols import Multipliers, Outer, Report
+from jaxal._pytree import number, part, select, whole
+from jaxal.outer._scaling import along, magnitudes
+
+_REMEMBERED = 32  # optima; a landscape with more is as rough as any
+_INFEASIBLE_PATIENCE = 200
+_LARGEST_PENALTY = 1e12
+
+
+class _Census(NamedTuple):
+    """What the local searches have shown of the landscape."""
+
+    optima: Array  # the objective at the latest distinct ones
+    distinct: Array
+    agreed: Array  # searches from fresh points that ended at the best value since it last gained
+
+
+class _State(NamedTuple):
+    sizes: Values
+    multipliers: Multipliers
+    penalty: Array
+    violation: Array  # of the last round's leader
+    census: _Census
+
+
+@part
+class Scaled(Outer):
+    """An augmented Lagrangian in the units of the first population, seeded by the local search:
+
+        f + Σ (m c + ρ F (c / C)² / 2),
+
+    with F and C the typical sizes of objective and constraint, and each inequality cut off where its term is
+    least. The multipliers m are the local search's at the best point, which makes that point a minimum of the
+    merit at a mild ρ. Without those it updates m to first order and raises ρ until the violation falls.
+
+    It stops after a number of rounds without gain that grows with the number of distinct local optima found.
+
+    Args:
+        penalty: The first ρ.
+        patience: The rounds without gain after which it stops if all searches agree.
+        patience_per_optimum: The rounds added for each further optimum, up to 32 of them.
+        max_rounds: The most rounds.
+        agreement: Only `patience` applies once this many searches from fresh points, and one more for each
+            further optimum, have ended at the best value.
+    """
+
+    penalty: float = number(default=10.0, minimum=1e-30)
+    patience: int = whole(default=3)
+    patience_per_optimum: float = number(default=3.0)
+    max_rounds: int = whole(default=100_000)
+    agreement: int = whole(default=8)
+
+    def init(self, sample: Point, eq_tol: Array, ineq_tol: Array) -> _State:
+        sizes, zero = magnitudes(sample), jnp.zeros_like(eq_tol)
+        census = _Census(jnp.full(_REMEMBERED, jnp.inf, zero.dtype), zero, zero)
+        multipliers = Multipliers(jnp.zeros_like(sizes.ineq), jnp.zeros_like(sizes.eq))
+        return _State(sizes, multipliers, zero + self.penalty, zero + jnp.inf, census)
+
+    def merit(self, state: _State, values: Values) -> Array:
+        (ineq, eq), weights = state.multipliers, _weights(state)
+        g, h = jnp.maximum(values.ineq, along(-ineq / weights.ineq, values.ineq)), values.eq
+        terms = (
+            c * (along(m, c) + along(w / 2, c) * c)
+            for c, m, w in zip((g, h), (ineq, eq), weights, strict=True)
+        )
+        return values.fun + sum(jnp.sum(term, axis=-1) for term in terms)
+
+    def update(self, state: _State, report: Report) -> tuple[_State, Array]:
+        leader, weights = report.leader, _weights(state)
+        slow = ~leader.feasible & (leader.violation > state.violation / 2)
+        multipliers = Multipliers(
+            jnp.maximum(state.multipliers.ineq + weights.ineq * leader.ineq, 0),
+            state.multipliers.eq + weights.eq * leader.eq,
+        )
+        penalty = jnp.where(slow, jnp.minimum(2 * state.penalty, _LARGEST_PENALTY), state.penalty)
+        settled = leader.feasible
+        if report.multipliers is not None:
+            seeded = report.best.feasible & jnp.any(jnp.concatenate(report.multipliers) != 0)
+            multipliers, penalty = select(seeded, (report.multipliers, self.penalty), (multipliers, penalty))
+            settled = report.best.feasible
+        census = _count(state.census, report)
+        others = jnp.clip(census.distinct - 1, 0, _REMEMBERED)
+        patience = self.patience + self.patience_per_optimum * others
+        patience = jnp.where(census.agreed >= self.agreement + others, self.patience, patience)
+        stop = report.stalled >= jnp.where(settled, patience, jnp.maximum(patience, _INFEASIBLE_PATIENCE))
+        return _State(state.sizes, multipliers, penalty, leader.violation, census), stop
+
+    def accuracy(self, state: _State) -> Array:
+        return 1e-9 * state.sizes.fun
+
+    def multipliers(self, state: _State) -> Multipliers:
+        return state.multipliers
+
+
+def _weights(state: _State) -> Multipliers:
+    fun, *constraints = state.sizes
+    return Multipliers(*(state.penalty * (fun / size) / size for size in constraints))
+
+
+def _count(census: _Census, report: Report) -> _Census:
+    best = report.best.fun
+    rounding = jnp.maximum(1e-5, jnp.finfo(best.dtype).eps ** 0.5) * (jnp.abs(best) + 1e-3)
+
+    def note(index: Array, census: _Census) -> _Census:
+        fun = take(report.outcomes, index)
+        # A search that cannot win stops early, so the worse its end the less exactly that is known.
+        known = jnp.any(jnp.abs(census.optima - fun) <= 0.02 * jnp.abs(fun - best) + rounding)
+        new = (fun < jnp.inf) & ~known
+        return _Census(
+            optima=jnp.where(new, jnp.concatenate([fun[None], census.optima[:-1]]), census.optima),
+            # A search that ends infeasible is weak evidence of a hard problem.
+            distinct=census.distinct + jnp.where(fun < jnp.inf, new.astype(fun.dtype), 0.1),
+            agreed=census.agreed + ((index & 1 == 1) & (jnp.abs(fun - best) <= rounding)).astype(fun.dtype),
+        )
+
+    census = census._replace(agreed=jnp.where(report.stalled == 0, 0, census.agreed))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(report.outcomes.size), note, census)
