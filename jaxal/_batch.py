@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxal._loop import Inputs, Outcome, Plan, Run
+from jaxal._loop import Inputs, Outcome, Plan
 from jaxal._model import Model, Values
 from jaxal._packing import Packing
+from jaxal._philox import shardable_run
 from jaxal._segment import CONTROL, Buffers, Program, Segment, per_precision, shaped
 
 _AXIS = "devices"
@@ -96,7 +97,7 @@ def traced(
 @functools.lru_cache(maxsize=128)
 def _whole_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcome]:
     def run(inputs: Inputs, seed: Array) -> Outcome:
-        loop = Run(spread.adapt(plan), inputs)
+        loop = shardable_run()(spread.adapt(plan), inputs)
         return loop.outcome(loop.advance(loop.init(seed)))
 
     # Under vmap a finished run still takes every step, which must not reach a black box.
@@ -120,7 +121,7 @@ def _whole_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcome
 @per_precision
 def program(plan: Plan, inputs: Packing, spread: Spread, varying: tuple[bool, ...]) -> Program:
     """The program of one piece of runs, whose `varying` input buffers differ from run to run."""
-    segment = Segment(spread.adapt(plan), inputs)
+    segment = Segment(spread.adapt(plan), inputs, shardable_run())
     by_run, shared = (NamedSharding(spread.mesh, partition) for partition in (spread.rows, _WHOLE))
     given = [
         shaped([shape], (spread.width,) if varies else (), by_run if varies else shared)[0]

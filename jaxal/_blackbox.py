@@ -36,7 +36,7 @@ _one_at_a_time = threading.RLock()
 
 
 def _words(array: Array) -> Array:
-    """JAX narrows what a callback takes and gives to 32 bits, unless float64 is on for the callback's thread."""
+    """JAX narrows a callback's numbers to 32 bits, unless float64 is on for the callback's own thread."""
     return lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
 
 
@@ -91,7 +91,8 @@ def _opening(plan: Plan) -> Callable[[Inputs, Any], Array]:
 def first_point(job: Job, seed: Any) -> np.ndarray:
     """The point that a run evaluates first, which no value of the model affects."""
     job = with_tickets(job, ((), ()))
-    return np.asarray(_opening(job.plan)(job.inputs._replace(max_evals=np.int32(1)), seed))
+    one: Any = np.int32(1)
+    return np.asarray(_opening(job.plan)(job.inputs._replace(max_evals=one), seed))
 
 
 @dataclasses.dataclass

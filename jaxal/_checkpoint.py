@@ -101,7 +101,7 @@ class Checkpoint:
             if traceable or _agree(values, np.stack([evaluate(point) for point in x]), dtype):
                 raise self._refusal("problem (what its functions compute)")
             warnings.warn(f"the black box is noisy, so it cannot be held against {self._path}", stacklevel=2)
-        # A traced problem's last witness is the best point, where a change matters most. Each write renews it.
+        # A traced problem's last witness is its best point, which each write renews.
         self._witness = list(zip(x, values, strict=True))[: -1 if traceable and self._header else None]
         self._evaluate = evaluate if traceable else None
 
@@ -121,8 +121,8 @@ class Checkpoint:
         rows, packing, width = self._stored("state.rows"), board.program.segment.state, board.program.width
         if len(rows) and self._header.get("fingerprint") != self._fingerprint(packing):
             warnings.warn(
-                f"{self._path} is from another build of jaxal ({self._header.get('release')}): its finished runs "
-                f"and best points are kept, and its {len(rows)} unfinished runs begin again",
+                f"{self._path} is from another build of jaxal ({self._header.get('release')}): its "
+                f"finished runs and best points are kept, and its {len(rows)} unfinished runs begin again",
                 stacklevel=2,
             )
         else:
@@ -137,7 +137,7 @@ class Checkpoint:
             board.restart(lost)
 
     def save(self, board: Board, *, now: bool = False) -> None:
-        """Write the board if a run has advanced: `now`, or once enough time has passed since the last write."""
+        """Write the board if a run has advanced: `now`, or when the next write is due."""
         began = time.monotonic()
         if not (now or began >= self._due):
             return

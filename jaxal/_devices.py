@@ -45,7 +45,7 @@ class Place(NamedTuple):
         """The place for the argument `devices`."""
         listed = chosen(devices)
         if not listed:
-            default = jax.config.jax_default_device
+            default = jax.default_device.value
             local = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
             by_core = local[0].platform == "cpu"
             return cls(tuple(local[:1] if by_core else local), by_core)

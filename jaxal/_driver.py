@@ -44,7 +44,7 @@ class Driver:
         self._board, self._lanes, self._held, self._watch, self._box = board, lanes, held, watch, box
         self._time_limit, self._deadline = time_limit, time.monotonic() + time_limit
         self._ending = Status.RUNNING
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = jax.enable_x64.value
         # Wakes the calling thread: a lane has ended, or asks for values of a black box.
         self._bell: queue.SimpleQueue[object] = queue.SimpleQueue() if box is None else box.bell
 
@@ -120,7 +120,7 @@ class Driver:
     def _advance(self, block: Block, share: float) -> None:
         board, program = self._board, self._board.program
         used, pace = board.outcomes.nfev[block.rows].copy(), program.pace
-        # Turns begin with one step and grow, so that every seed has a point soon and a short solve can be stopped.
+        # Turns grow from one step, so that every seed soon has a point and a short solve can be stopped.
         evaluations = pace if self._held is None else max(1, min(int(pace * share), 3 * int(used.max())))
         began = time.perf_counter()
         state, outcome = board.advance(block, evaluations)

@@ -159,7 +159,7 @@ def _program(job: Job, packed: list[Buffers], place: Place, runs: int, at_once: 
     return _batch.program(job.plan, Packing.of(job.inputs), spread, varying)
 
 
-def _evaluator(job: Job) -> Callable[[np.ndarray], np.ndarray]:
+def _evaluator(job: Job) -> Callable[[Any], np.ndarray]:
     return lambda x: np.hstack(jax.device_get(job.plan.model.at(x, job.inputs.args)))
 
 

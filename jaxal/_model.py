@@ -40,7 +40,7 @@ class Functions:
             point = self.layout.unflatten(x if self.traceable else x.copy())
             return function(point) if args is None else function(point, args)
 
-        outputs = [None if f.value is None else call(f.value) for f in self.callables]
+        outputs: Any = [None if f.value is None else call(f.value) for f in self.callables]
         if len(outputs) == 1:
             outputs = outputs[0]
         if not isinstance(outputs, tuple | list) or len(outputs) != 3:
@@ -121,7 +121,7 @@ def _unbound(*_: Any) -> Values:
 def inspect(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
     """Trace the user's functions once, so that their mistakes are plain Python errors.
 
-    A black box is not called: its model only stands in until a solve has seen the constraints at its first point.
+    A black box is not called: its model only stands in until a solve has seen its constraints.
     """
     if not functions.traceable:
         return Model(_unbound, _unbound, functions.layout.size, dtype, args, (), (), traceable=False)

@@ -19,7 +19,7 @@ class Progress:
     """A solve so far.
 
     Attributes:
-        x, fun, violation, feasible: The best point of all runs. `fun` is NaN until a point gives finite values.
+        x, fun, violation, feasible: The best point of all runs. `fun` is NaN until there is one.
         nfev: The evaluations of all runs together.
         finished, runs: The runs that have ended, and all runs.
         elapsed: The seconds since compiling ended.

@@ -22,13 +22,14 @@ CONTROL = jax.ShapeDtypeStruct((3,), np.uint32)
 class Segment:
     """How a plan's inputs, state and outcome are packed, and the step from one state to the next."""
 
-    def __init__(self, plan: Plan, inputs: Packing) -> None:
-        self.plan, self.inputs = plan, inputs
+    def __init__(self, plan: Plan, inputs: Packing, kind: type[Run] = Run) -> None:
+        self._run = functools.partial(kind, plan)
+        self.inputs = inputs
         # Under jit, the trace that finds the state's shapes is also the one that the program uses.
-        self._init = jax.jit(lambda given, control: Run(plan, inputs.unpack(given)).init(control[0]))
+        self._init = jax.jit(lambda given, control: self._run(inputs.unpack(given)).init(control[0]))
         state = self._init.eval_shape(inputs.shapes, CONTROL)
         outcome = jax.eval_shape(
-            lambda given, at: Run(plan, inputs.unpack(given)).outcome(at), inputs.shapes, state
+            lambda given, at: self._run(inputs.unpack(given)).outcome(at), inputs.shapes, state
         )
         self.state, self.outcome = Packing.of(state), Packing.of(outcome)
 
@@ -36,7 +37,7 @@ class Segment:
         self, inputs: Buffers, state: Buffers, control: Array, *, native: bool = False
     ) -> tuple[Buffers, Buffers]:
         """The state at the pause, and its outcome. A new run ignores `state`."""
-        run = Run(self.plan, self.inputs.unpack(inputs), native)
+        run = self._run(self.inputs.unpack(inputs), native)
         begun = select(control[1] != 0, self._init(inputs, control), self.state.unpack(state))
         paused = run.advance(begun, control[2].astype(np.int32))
         return self.state.pack(paused), self.outcome.pack(run.outcome(paused))
@@ -62,7 +63,7 @@ class Program:
 def per_precision(build: Callable[..., Program]) -> Callable[..., Program]:
     """Cache programs by their arguments and by the float64 setting, which changes what a trace gives."""
     cached = functools.lru_cache(maxsize=128)(lambda _x64, *arguments: build(*arguments))
-    return functools.wraps(build)(lambda *arguments: cached(jax.config.jax_enable_x64, *arguments))
+    return functools.wraps(build)(lambda *arguments: cached(jax.enable_x64.value, *arguments))
 
 
 def shaped(shapes: Buffers, rows: tuple[int, ...], sharding: Any) -> Buffers:

@@ -10,7 +10,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 
-from jaxal import _batch, _blackbox, _devices, _memory
+from jaxal import _batch, _blackbox, _devices, _memory, _sensitivity
 from jaxal._host import compile_job, run_jobs
 from jaxal._job import assemble, prepare
 from jaxal._loop import members_of
@@ -97,8 +97,8 @@ def solve(
         asked := [name for name, value in for_host.items() if value is not None and value is not False]
     ):
         raise ValueError(
-            f"solve is under a JAX transformation such as jit, vmap or grad, where it cannot return to the host "
-            f"for {' and '.join(asked)}; leave that out, or call solve from Python"
+            f"solve is under a JAX transformation such as jit, vmap or grad, where it cannot return to "
+            f"the host for {' and '.join(asked)}; leave that out, or call solve from Python"
         )
     # A black box's data may be any object, and is neither copied nor rounded.
     untouched = not getattr(problem, "traceable", True) and not (traced and namespace(args) is not np)
@@ -126,6 +126,4 @@ def solve(
         at_once=_memory.runs_at_once(job),
         members=members_of(job.method, job.inputs.space.size),
     )
-    from jaxal import _sensitivity
-
     return assemble(job, _sensitivity.traced_outcomes(job, run))

@@ -76,7 +76,7 @@ class _Unbuilt:
 
 def _portable(error: Exception) -> bytes:
     """The most faithful form of an exception that another process can load."""
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
 
     kind, notes = type(error), {"__notes__": error.__notes__}
     for form in (error, _Unbuilt(kind, error.args, vars(error)), _Unbuilt(kind, (str(error),), notes)):
@@ -147,7 +147,7 @@ _installed: list[Call] = []  # in a worker process
 
 
 def _install(calls: bytes, x64: bool) -> None:
-    # Ctrl-C reaches the whole process group. Unlike SIG_IGN, a handler is not passed on to programs that we start.
+    # Ctrl-C reaches the whole process group. Unlike SIG_IGN, a handler is not inherited by a simulator.
     signal.signal(signal.SIGINT, lambda *_: None)
     jax.config.update("jax_enable_x64", x64)
     _installed[:] = pickle.loads(calls)
@@ -187,27 +187,29 @@ class Workers:
         number = count(workers) or 1
         self._map, self._calls = workers if callable(workers) else None, list(dict.fromkeys(calls))
         self._pool: Any = None
+        self._running: dict[futures.Future[Answer], int] = {}
         self._in_processes, self._window = False, 2 * number
         self.lanes = 8 if self._map else 1 if number == 1 else min(2 * number, 16)
         if number == 1:
             return
         try:
-            given = pickle.dumps(self._calls), jax.config.jax_enable_x64
-        except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
+            given = pickle.dumps(self._calls), jax.enable_x64.value
+        except Exception:
             # The function holds a lock, a connection or the like, which only threads can share.
             self._pool = futures.ThreadPoolExecutor(number)
         else:
-            import loky
+            import loky  # type: ignore[import-untyped]
 
             self._pool = loky.ProcessPoolExecutor(number, initializer=_install, initargs=given)
             self._in_processes = True
+            self._pool.submit(int)  # the processes start while the search compiles
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._in_processes:
-            self._pool.shutdown(kill_workers=True)
+            self._pool.shutdown(kill_workers=bool(self._running))
         elif self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
 
@@ -224,7 +226,7 @@ class Workers:
             yield from zip(range(len(tasks)), self._map(_call, tasks), strict=True)
 
     def _in_pool(self, tasks: Sequence[Task], ended: Callable[[], bool]) -> Iterator[tuple[int, Answer]]:
-        waiting, running = deque(enumerate(tasks)), {}
+        waiting, running = deque(enumerate(tasks)), self._running
         while True:
             # Two tasks a worker keep it busy, and leave little to wait for at the end.
             while waiting and len(running) < self._window and not ended():

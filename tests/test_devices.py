@@ -1,0 +1,163 @@
+"""Devices, hosts and export. JAX fixes its devices when it starts, so much runs in child processes."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxal
+from jaxal import _batch, _memory, _philox
+
+# Few parts, since each arrangement of devices compiles anew.
+METHOD = jaxal.methods.hgpsal(population_size=25, local=None)
+BOX = {"lower": [-2.0, -2.0], "upper": [2.0, 2.0]}
+PROBLEM = jaxal.Problem(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, ineq=lambda x: x[0] - 0.5, **BOX)
+
+
+def funs(seeds, problem=PROBLEM, **options):
+    return jaxal.solve(problem, METHOD, seeds=seeds, max_evals=200, **options).runs.fun
+
+
+def start(devices, *arguments):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, __file__, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def finish(*children):
+    try:
+        outputs = [child.communicate(timeout=600)[0] for child in children]
+    finally:
+        for child in children:
+            child.kill()
+    assert [child.returncode for child in children] == [0] * len(children)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+def on_three_devices():
+    shares = []
+
+    def objective(x):
+        def note(device, x):
+            shares.append(int(device))
+            return np.zeros(x.shape[:-1], x.dtype)
+
+        shape, device = jax.ShapeDtypeStruct((), x.dtype), jax.lax.axis_index("devices")
+        return (
+            (x[0] - 1) ** 2 + x[1] ** 2 + jax.pure_callback(note, shape, device, x, vmap_method="sequential")
+        )
+
+    def telling(x):
+        # The first trace, which only inspects the model, is on no mesh.
+        return objective(x) if jax.sharding.get_abstract_mesh().axis_names else x[0]
+
+    seen = []
+    answers = {
+        "segments": funs(7, devices=jax.devices(), callback=seen.append),
+        "traced": jax.jit(lambda: funs(7, devices=3))(),
+        "population": funs(1, jaxal.Problem(telling, ineq=lambda x: x[0] - 0.5, **BOX), devices=3),
+    }
+    facts = {"shares": np.bincount(shares).tolist(), "first": seen[0].nfev}
+    return {name: values.tolist() for name, values in answers.items()} | facts
+
+
+def on_two_hosts(port, host):
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}", 2, int(host), coordinator_bind_address=f"127.0.0.1:{port}"
+    )
+    seen = []
+    answers = {
+        "five": funs(5, devices=jax.devices(), callback=seen.append),
+        "one": funs(1, devices=jax.devices()),
+    }
+    return {name: values.tolist() for name, values in answers.items()} | {"own": seen[-1].runs}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return np.asarray(funs(7))
+
+
+def test_seeds_or_one_population_spread_over_three_devices(expected):
+    (found,) = finish(start(3, "on_three_devices"))
+    np.testing.assert_allclose(found["segments"], expected, rtol=1e-9)
+    np.testing.assert_allclose(found["traced"], expected, rtol=1e-9)
+    np.testing.assert_allclose(found["population"], expected[:1], rtol=1e-9)
+    assert found["first"] == 7 * 25
+    first, *others = found["shares"]
+    assert others == [first, first]
+    assert 200 / 3 <= first < 200 / 2
+
+
+def test_two_hosts_share_the_seeds_and_both_get_all_runs(expected):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    first, second = finish(*(start(1, "on_two_hosts", port, host) for host in range(2)))
+    assert (first.pop("own"), second.pop("own")) == (3, 2)
+    assert first == second == {"five": expected[:5].tolist(), "one": expected[:1].tolist()}
+
+
+def test_traced_seeds_run_in_pieces_that_fit(expected, monkeypatch):
+    monkeypatch.setattr(_memory, "runs_at_once", lambda job: 3)
+    solve = jax.jit(lambda: funs(7))
+    assert "tensor<7x25x2x" not in solve.lower().as_text()
+    np.testing.assert_allclose(solve(), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("devices", [0, 1, 3, 8])
+@pytest.mark.parametrize("at_once", [1, 4, 1000])
+def test_pieces_fit_and_divide_evenly(devices, at_once):
+    for runs in range(2, 70):
+        spread = _batch.Spread.of(tuple(range(devices)), runs, at_once, members=50)
+        used = max(1, len(spread.devices))
+        assert len(spread.devices) == min(devices, runs)
+        assert spread.width % used == 0
+        assert spread.width // used <= at_once
+        assert -(-runs // spread.width) == -(-runs // (at_once * used))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_shardable_generator_gives_the_bits_of_philox(x64):
+    def draws(impl):
+        key = jax.random.wrap_key_data(np.array([0xFFFFFFFE, 12345], np.uint32), impl=impl)
+        keys = jax.random.split(key, 3), jax.random.fold_in(key, 7)
+        return [jax.random.bits(key, (50, 3), dtype) for dtype in (np.uint32, np.uint64)[: 1 + x64]] + [
+            jax.random.key_data(key) for key in keys
+        ]
+
+    with jax.enable_x64(x64):
+        both = jax.jit(lambda: (draws(_philox.SHARDABLE), draws("philox4x32")))()
+    for ours, theirs in zip(*both, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("method", jaxal.methods.__all__)
+def test_every_method_exports_for_accelerators_with_no_host_callback(method):
+    def best(limit):
+        problem = jaxal.Problem(
+            lambda x, _: x @ x, ineq=lambda x, limit: limit - x[0], eq=lambda x, _: x[1], **BOX
+        )
+        return jaxal.solve(problem, method, seeds=2, args=limit).x
+
+    exported = jax.export.export(jax.jit(best), platforms=["cuda", "tpu"])(np.float64(1))
+    assert exported.platforms == ("cuda", "tpu")
+    assert "stablehlo.while" in (module := exported.mlir_module())
+    assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_|stablehlo\.(send|outfeed)", module)
+
+
+@pytest.mark.parametrize("devices", [0, 10_000, [], "gpu", True])
+def test_bad_devices_are_named(devices):
+    with pytest.raises((TypeError, ValueError), match=r"^devices"):
+        funs(2, devices=devices)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
