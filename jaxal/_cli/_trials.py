@@ -69,11 +69,12 @@ def keywords(
 
 def run(source: Source, method: Method, options: argparse.Namespace, *, history: bool, **more: Any) -> Trial:
     """Compile, then solve."""
-    common = {"args": source.args, "history": history}
+    problem, args = source.problem, source.args
     began = time.perf_counter()
-    _solve.compile_job(_job.prepare(source.problem, method, **common, **keywords(options, _OF_THE_JOB)))
+    traced_args, of_the_job = args if problem.traceable else None, keywords(options, _OF_THE_JOB)
+    _solve.compile_job(_job.prepare(problem, method, args=traced_args, history=history, **of_the_job))
     compiled = time.perf_counter()
-    result = _solve.solve(source.problem, method, **common, **keywords(options), **more)
+    result = _solve.solve(problem, method, args=args, history=history, **keywords(options), **more)
     ended = time.perf_counter()
     result = dataclasses.replace(result, _labels=result._labels._replace(problem=source.name))
     return Trial(source, result, compiled - began, ended - compiled)

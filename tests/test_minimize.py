@@ -1,0 +1,252 @@
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    differential_evolution,
+)
+
+import jaxal
+from jaxal import _minimize
+from jaxal._model import inspect as inspect_model
+from jaxal._pytree import split
+
+SQUARE = [(-2, 2), (-2, 2)]
+QUICK = {"method": jaxal.methods.hgpsal(local=None), "max_evals": 2000, "rng": 0}
+
+
+class Solving(Exception):
+    """Carries the arguments of `solve` out of `minimize`."""
+
+
+def bowl(x):
+    return (x[0] - 1) ** 2 + (x[1] - 0.5) ** 2
+
+
+@pytest.fixture
+def passed(monkeypatch):
+    """The problem and the options that a call of `minimize` hands to `solve`, without solving."""
+
+    def stop(problem, method, **options):
+        raise Solving(problem, options)
+
+    def call(*given, **named):
+        with monkeypatch.context() as patch:
+            patch.setattr(_minimize, "solve", stop)
+            with pytest.raises(Solving) as caught:
+                jaxal.minimize(*given, **named)
+        return caught.value.args
+
+    return call
+
+
+def test_numpy_code_is_solved_in_float64_and_counted():
+    seen = []
+
+    def hs71(x, scale):
+        seen.append(x.copy())
+        value = scale * (x[0] * x[3] * np.sum(x[:3]) + x[2])
+        x[:] = np.nan
+        return value
+
+    constraints = [
+        {"type": "ineq", "fun": lambda x: np.prod(x) - 25},
+        NonlinearConstraint(lambda x: x @ x, 40, 40),
+    ]
+    with jax.enable_x64(False):
+        result = jaxal.minimize(hs71, Bounds([1] * 4, 5), (1.0,), constraints, rng=0)
+        assert not jax.config.jax_enable_x64
+    assert isinstance(result, OptimizeResult)
+    assert (type(result.x), result.x.dtype, result.success) == (np.ndarray, np.float64, True)
+    assert result.fun == pytest.approx(17.0140173, abs=1e-5)
+    assert result.maxcv == max(map(max, result.constr)) <= 1e-6
+    assert (result.nfev, result.population.shape) == (len(seen), (1, 4))
+    assert 1 <= np.min(seen) <= np.max(seen) <= 5
+
+
+def test_jax_code_sees_a_changed_global_on_each_call():
+    state = {"centre": np.array([1.0, 0.5]), "floor": 0.0}
+
+    def fun(x):
+        return jnp.sum((x - state["centre"]) ** 2) + state["floor"]
+
+    for centre, floor in ([1.0, 0.5], 0.0), ([-1.0, 0.0], 0.0), ([-1.0, 0.0], 3.0):
+        state["centre"][:], state["floor"] = centre, floor
+        with jax.enable_x64(False):
+            result = jaxal.minimize(fun, SQUARE, **QUICK)
+        assert [*result.x, result.fun] == pytest.approx([*centre, floor], abs=0.05)
+        assert result.fun == pytest.approx(float(fun(result.x)), abs=1e-13)
+
+
+def test_equal_jax_code_shares_a_compilation(passed):
+    def functions(data, power):
+        return passed(lambda x: jnp.sum((x - data) ** power), SQUARE)[0]._functions
+
+    assert functions(np.zeros(2), 2) == functions(np.ones(2), 2) != functions(np.ones(2), 4)
+
+
+def test_data_inside_a_jitted_function_is_never_stale(passed):
+    def value(data):
+        problem, options = passed(jax.jit(lambda x: x[0] * jnp.sum(data)), SQUARE)
+        model = inspect_model(problem._functions, np.dtype(float), split(options["args"], float)[1])
+        return model.at(np.ones(2), options["args"]).fun
+
+    assert [value(scale * (np.arange(5000) == 2500)) for scale in (2.0, 3.0)] == [2, 3]
+
+
+def test_only_steady_jax_code_is_traced(passed):
+    noise, log = np.random.default_rng(0), []
+
+    def forgiving(x):
+        try:
+            return jnp.sin(float(x[0]))
+        except TypeError:
+            return jnp.asarray(1e9)
+
+    for fun, options, traced in [
+        (bowl, {}, False),
+        (bowl, {"traceable": True}, True),
+        (bowl, {"constraints": NonlinearConstraint(jnp.sum, 0, 1)}, True),
+        (jnp.sum, {"constraints": LinearConstraint([[1, 2]], 0, 1)}, True),
+        (jnp.sum, {"traceable": False}, False),
+        (jnp.sum, {"constraints": NonlinearConstraint(np.linalg.norm, 0, 1)}, False),
+        (lambda x: x.at[0].set(1).sum(), {}, True),
+        (lambda x: jnp.sum(x) if x[0] > 0 else jnp.prod(x), {}, False),
+        (lambda x: jnp.sum(x) + 1e-12 * noise.normal(), {}, False),
+        (lambda x: jnp.sum(x + 1e-12 * noise.normal(size=2)), {}, False),
+        (lambda x: log.append(x) or jnp.sum(x), {}, False),
+        (forgiving, {}, False),
+    ]:
+        assert passed(fun, SQUARE, **options)[0].traceable == traced
+
+
+@pytest.mark.parametrize("traceable", [False, True])
+def test_every_kind_of_constraint(passed, traceable):
+    constraints = [
+        NonlinearConstraint(lambda x: [x[0], x[1], x[0] * x[1]], [0, -np.inf, 5], [1, 7, 5]),
+        LinearConstraint(sparse.csr_array([[1, 1]]), lb=9),
+        Bounds(-np.inf, 2.5),
+        {"type": "ineq", "fun": lambda x, a: x[0] - a, "args": (10,)},
+        {"type": "eq", "fun": lambda x: x[1] - 1},
+    ]
+    problem, options = passed(bowl, SQUARE, constraints=constraints, traceable=traceable)
+    _, ineq, eq = problem.evaluate([2, 3], options["args"])
+    assert (ineq.tolist(), eq.tolist()) == ([-2, 1, -4, 4, -0.5, 0.5, 8], [1, 2])
+
+
+def test_an_infeasible_answer_has_each_constraints_violation():
+    constraints = [Bounds([3, -9], [4, 9]), NonlinearConstraint(jnp.sum, -9, -9)]
+    result = jaxal.minimize(bowl, SQUARE, constraints=constraints, integrality=True, **QUICK)
+    assert (result.success, result.status, result.maxcv) == (False, jaxal.Status.INFEASIBLE, 5)
+    assert [each.tolist() for each in result.constr] == [[5, 0], [5]]
+
+
+def test_a_shared_function_runs_once_a_point(passed):
+    class Simulator:
+        calls = 0
+
+        def run(self, x):
+            self.calls += 1
+            return x[0]
+
+    simulator = Simulator()
+    constraints = [NonlinearConstraint(simulator.run, 0, 1), {"type": "eq", "fun": simulator.run}]
+    problem, _ = passed(simulator.run, SQUARE, constraints=constraints)
+    simulator.calls = 0
+    problem.evaluate([0, 0])
+    assert simulator.calls == 1
+
+
+def test_vectorized_functions_get_columns(passed):
+    constraint = NonlinearConstraint(lambda x: x[::-1, :], -np.inf, [1, 2])
+    problem, _ = passed(lambda x: x[0, :] * x[1, :], SQUARE, constraints=constraint, vectorized=True)
+    fun, ineq, _ = problem.evaluate([3, 5])
+    assert (fun, ineq.tolist()) == (15, [4, 1])
+
+
+def test_scipys_arguments_by_position_and_by_name(passed):
+    defaults = {name: p.default for name, p in inspect.signature(differential_evolution).parameters.items()}
+    given = defaults | {"func": bowl, "bounds": SQUARE, "maxiter": 9, "popsize": 20, "x0": [1, 1], "rng": 3}
+    given["constraints"] = LinearConstraint([[1, 1]], ub=1)
+    ignored = "ignores SciPy's strategy, tol, mutation, recombination, init, atol, updating;"
+    for positional, named in ((), given), (list(given.values())[:19], {}):
+        with pytest.warns(UserWarning, match=ignored) as caught:
+            problem, options = passed(*positional, **named)
+        assert caught[0].filename == __file__
+        assert (options["max_evals"], options["x0"], options["seeds"]) == (400 - 1, [1, 1], 1)
+        assert problem.evaluate([1, 1]).ineq.tolist() == [1]
+
+
+def test_rng_and_seed(passed):
+    def key(**options):
+        return tuple(passed(bowl, SQUARE, **options)[1]["key"])
+
+    assert key(rng=1) == key(seed=1) == key(rng=np.random.default_rng(1)) != key(rng=2)
+    assert key(seed=np.random.RandomState(1)) == key(seed=np.random.RandomState(1))
+    assert key() != key()
+
+
+def test_each_form_of_callback_stops_the_search():
+    seen = []
+
+    def new(intermediate_result):
+        seen.append(intermediate_result.x)
+        assert intermediate_result.fun == pytest.approx(bowl(intermediate_result.x))
+        raise StopIteration
+
+    def old(xk, convergence):
+        seen.append(xk)
+        return 0 <= convergence <= 1
+
+    for callback in (new, old, lambda xk: seen.append(xk) or True):
+        result = jaxal.minimize(
+            bowl, SQUARE, callback=callback, traceable=True, **QUICK | {"max_evals": 10**7}
+        )
+        assert (result.success, result.status) == (False, jaxal.Status.STOPPED)
+    assert [x.shape for x in seen] == [(2,)] * 3
+
+
+def test_workers_may_be_a_map():
+    sizes = []
+
+    def spread(function, points):
+        sizes.append(len(points := list(points)))
+        return map(function, points)
+
+    assert jaxal.minimize(bowl, SQUARE, workers=spread, **QUICK).fun < 1e-2
+    assert max(sizes) > 1
+
+
+def test_an_exception_arrives_as_itself_with_its_point():
+    with pytest.raises(ZeroDivisionError) as caught:
+        jaxal.minimize(lambda x: 1 // 0, SQUARE, x0=[0.25, 9])
+    assert "[0.25, 2.0]" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": [(0, None), (0, 1)]}, r"upper is inf for x\[0\]"),
+        ({"bounds": [0, 1]}, "pair for each variable"),
+        ({"x0": [1]}, "x0 has shape"),
+        ({"fun": lambda x: x}, "one real number"),
+        ({"constraints": bowl}, r"constraints\[0\] must be a NonlinearConstraint"),
+        ({"constraints": {"type": "<=", "fun": bowl}}, "'ineq'"),
+        ({"constraints": NonlinearConstraint(bowl, 1, 0)}, "no number lies"),
+        ({"constraints": NonlinearConstraint(bowl, [0, 0], 1)}, "returns 1 values"),
+        ({"constraints": {"type": "ineq", "fun": lambda x: x[0] > 0}}, "returns bool"),
+        ({"constraints": LinearConstraint([[1, 2, 3]], 0, 1)}, "3 columns"),
+        ({"rng": 1, "seed": 1}, "only one"),
+        ({"maxitr": 1}, "did you mean 'maxiter'"),
+    ],
+)
+def test_mistakes_name_the_cure(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxal.minimize(**{"fun": bowl, "bounds": SQUARE} | options)
