@@ -39,11 +39,12 @@ class Board:
     def __init__(
         self, program: Program, inputs: Sequence[Buffers], seeds: np.ndarray, lower: np.ndarray
     ) -> None:
-        self.program, self.runs, self._inputs = program, len(seeds), inputs
-        width = program.width
+        self.program, self.runs, width = program, len(seeds), program.width
         self.blocks = [Block(slice(start, start + width)) for start in range(0, self.runs, width)]
         rows = len(self.blocks) * width
-        self._seeds, self.begun = np.resize(seeds, rows), np.zeros(rows, bool)
+        self._seeds = seeds.tolist() + [0] * (rows - self.runs)
+        self._inputs = [*inputs, *list(inputs[:1]) * (rows - self.runs)]
+        self._blank, self.begun = program.segment.state.zeros(width), np.zeros(rows, bool)
         self._buffers = program.segment.outcome.zeros(rows)
         self.outcomes: Outcome = program.segment.outcome.unpack(self._buffers)
         self.outcomes.best.x[:] = lower
@@ -61,30 +62,41 @@ class Board:
         going = (self.outcomes.status == _RUNNING).reshape(-1, self.program.width).any(axis=1)
         return [self.blocks[index] for index in np.flatnonzero(going)]
 
+    # The next three hold the GIL for every segment, so they use lists: on a few numbers NumPy is slower.
+
+    def used(self, block: Block) -> list[int]:
+        """The evaluations of each of the block's runs so far."""
+        return self.outcomes.nfev[block.rows].tolist()
+
     def advance(self, block: Block, evaluations: int) -> tuple[Buffers, list[np.ndarray]]:
         """The block's states and outcomes after about so many more evaluations of each run."""
-        rows, program = block.rows, self.program
-        control = np.empty((program.width, 3), np.uint32)
-        control[:, 0], control[:, 1] = self._seeds[rows], ~self.begun[rows]
-        control[:, 2] = np.minimum(self.outcomes.nfev[rows], NEVER - evaluations) + evaluations
-        control[self.outcomes.status[rows] != _RUNNING, 2] = 0
-        inputs = [self._inputs[min(row, self.runs - 1)] for row in range(rows.start, rows.stop)]
-        if (key := tuple(map(id, inputs))) not in self._placed:
-            self._placed[key] = program.place(inputs)
-        state, outcome = program.call(
-            self._placed[key], block.state or program.segment.state.zeros(program.width), control
+        rows = block.rows
+        runs = (
+            self._seeds[rows],
+            self.begun[rows].tolist(),
+            self.outcomes.status[rows].tolist(),
+            self.used(block),
+        )
+        control = [
+            (seed, not begun, min(used + evaluations, NEVER) if status == _RUNNING else 0)
+            for seed, begun, status, used in zip(*runs, strict=True)
+        ]
+        if (key := tuple(map(id, self._inputs[rows]))) not in self._placed:
+            self._placed[key] = self.program.place(self._inputs[rows])
+        state, outcome = self.program.call(
+            self._placed[key], block.state or self._blank, np.array(control, np.uint32)
         )
         return state, [np.asarray(buffer) for buffer in outcome]
 
     def commit(self, block: Block, state: Buffers, outcome: list[np.ndarray]) -> None:
         """Record what `advance` gave."""
         status = self.outcomes.status[block.rows]
-        going = status == _RUNNING
+        going = status == _RUNNING if any(status.tolist()) else slice(None)
         with self._lock:
             for buffer, new in zip(self._buffers, outcome, strict=True):
                 buffer[block.rows][going] = new[going]
             self.begun[block.rows] = True
-            block.state = state if _RUNNING in status else None
+            block.state = state if _RUNNING in status.tolist() else None
 
     def abandon(self, block: Block, outcome: list[np.ndarray], skipped: int) -> None:
         """Record the best point of a segment in which `skipped` evaluations were counted but not made.

@@ -1,6 +1,7 @@
 """Runs advanced in segments by threads, while the calling thread reports, saves and notices Ctrl-C."""
 
 import contextlib
+import operator
 import queue
 import time
 from collections import deque
@@ -8,7 +9,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import numpy as np
 
 from jaxal._blackbox import BlackBox
 from jaxal._board import Block, Board
@@ -119,9 +119,9 @@ class Driver:
 
     def _advance(self, block: Block, share: float) -> None:
         board, program = self._board, self._board.program
-        used, pace = board.outcomes.nfev[block.rows].copy(), program.pace
+        used, pace = board.used(block), program.pace
         # Turns grow from one step, so that every seed soon has a point and a short solve can be stopped.
-        evaluations = pace if self._held is None else max(1, min(int(pace * share), 3 * int(used.max())))
+        evaluations = pace if self._held is None else max(1, min(int(pace * share), 3 * max(used)))
         began = time.perf_counter()
         state, outcome = board.advance(block, evaluations)
         seconds = time.perf_counter() - began
@@ -129,5 +129,5 @@ class Driver:
             board.abandon(block, outcome, skipped)
             return
         board.commit(block, state, outcome)
-        made = int(np.max(board.outcomes.nfev[block.rows] - used))
+        made = max(map(operator.sub, board.used(block), used))
         program.pace = max(1, min(int(made / seconds * _SEGMENT_SECONDS), 16 * pace, NEVER))
