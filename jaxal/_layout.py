@@ -37,7 +37,7 @@ def _shape(leaf: Any) -> tuple[int, ...]:
 
 
 def _spread(tree: Any, template: Any, missing: Any) -> Any:
-    """`tree` with each number repeated over its part of `template`, and `missing` for a dict's absent keys."""
+    """`tree` with each number repeated over its part of `template`, and `missing` for absent keys."""
     if _is_number(tree):
         return jax.tree.map(lambda _: tree, template)
     if isinstance(tree, dict) and type(template) is dict and tree.keys() <= template.keys():
@@ -107,7 +107,7 @@ class Layout:
     ) -> Any:
         """`tree` as one vector.
 
-        With `broadcast`, one number may stand for any part of the tree, and `missing` for what a dict leaves out.
+        With `broadcast`, one number may stand for any part of the tree, and `missing` for absent keys.
         """
         xp = namespace(tree)
         if broadcast:

@@ -21,7 +21,8 @@ class Problem:
         lower, upper: Finite bounds: arrays, lists of numbers or matching pytrees. `x` has their structure.
         ineq, eq: Functions that return a scalar, an array, or a list or dict of them. Dict keys name the
             constraints in reports.
-        integer: A mask of the variables that take whole numbers, shaped like the bounds. A dict may leave keys out.
+        integer: A mask of the variables that take whole numbers, shaped like the bounds. A dict may leave
+            keys out.
         step: A grid spacing from the lower bound for each variable; 0 leaves it continuous.
         maximize: Seek the largest objective instead.
         name: A name for reports.
@@ -63,7 +64,7 @@ class Problem:
         name: str | None = None,
         traceable: bool = True,
     ) -> Self:
-        """A problem whose `model(x)` returns `(objective, ineq, eq)` from one run; the last two may be None."""
+        """A problem whose `model(x)` returns `(objective, ineq, eq)` at once; the last two may be None."""
         self = cls.__new__(cls)
         self._define({"model": model}, lower, upper, integer, step, maximize, name, traceable)
         return self
@@ -99,7 +100,7 @@ class Problem:
             layout.flatten(0 if integer is None else integer, "integer", float, missing=0),
             layout.flatten(0 if step is None else step, "step", float, missing=0),
         )
-        # Traced parts are judged by the run, in its status. The widest box stands in, so the rest is judged now.
+        # The run's status judges traced parts. Harmless values stand in, so that the rest is judged now.
         harmless = (-np.finfo(float).max, np.finfo(float).max, 0.0, 0.0)
         pairs = zip(self._flat, harmless, strict=True)
         _check_box(layout, *(flat if namespace(flat) is np else np.full(layout.size, x) for flat, x in pairs))

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxal import _csv, _report
 from jaxal._atomic import FilePath
+from jaxal._host import run_jobs
 from jaxal._job import as_method, prepare
 from jaxal._loop import Plan
 from jaxal._method import Method
 from jaxal._problem import Problem
 from jaxal._result import Result
-from jaxal._solve import run_jobs, transformed
+from jaxal._solve import transformed
 from jaxal._status import Status
 from jaxal._summary import Summary
 from jaxal._text import table
@@ -97,6 +98,8 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
     if single := options.keys() & {"callback", "time_limit", "checkpoint"}:
         raise TypeError(f"{min(single)} belongs to a single solve; call solve for each setting instead")
     hosts = {name: options.pop(name) for name in ("progress", "devices", "workers") if name in options}
+    if not getattr(problem, "traceable", True):
+        hosts["args"] = options.pop("args", None)  # a black box gets its data as it was given
     settings, method = _settings(grid), as_method(method)
     jobs = [prepare(problem, method.replace(**setting), **options) for setting in settings]
     groups: dict[Plan, list[int]] = {}

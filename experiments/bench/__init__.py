@@ -1,0 +1,1 @@
+"""jaxal beside its peers: `python -m experiments.bench`."""

@@ -1,0 +1,51 @@
+"""jaxal beside SciPy, pygmo, nlopt, pymoo and evosax, and its own scaling, as Markdown and a picture.
+
+It needs the `bench` extra and a quiet machine. Each measure runs in a fresh process and is kept in the output
+folder, so an interrupted run resumes. To fit in about 12 minutes on two cores, the peers make fewer runs, and
+the slow ones get every third problem and a smaller budget; the tables say so.
+"""
+
+from experiments._study import command_line
+from experiments.bench import _comparison, _scaling
+from experiments.bench._lab import Lab
+from jaxal._lanes import cores
+from jaxal._names import unknown
+
+SECTIONS = {
+    "slsqp": _comparison.slsqp,
+    "targets": _comparison.targets,
+    "peers": _comparison.peers,
+    "limit": _scaling.limit,
+    "growth": _scaling.growth,
+    "large": _scaling.large,
+    "float32": _scaling.float32,
+}
+
+
+def main() -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument(
+        "--full", action="store_true", help="30 runs, 23 problems and one budget for all: hours"
+    )
+    parser.add_argument("--again", choices=("jaxal", "all"), help="make these measures anew, though stored")
+    options = parser.parse_args()
+    for name in set(options.sections) - SECTIONS.keys():
+        parser.error(unknown("section", name, SECTIONS))
+    lab = Lab(
+        options.output / "bench",
+        "quick" if options.quick else "full" if options.full else "usual",
+        options.again,
+    )
+    machine = lab.measure("machine")
+    devices = "" if machine["backend"] == "cpu" else f", and {', '.join(machine['devices'])}"
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    print(f"# Benchmark\n\n{cores()} cores of {machine['processor']}{devices}. {versions}.\n")
+    if options.quick:
+        print("Quick mode only shows that the benchmark works: its figures mean nothing.\n")
+    for name in options.sections or SECTIONS:
+        SECTIONS[name](lab)
+
+
+if __name__ == "__main__":
+    main()

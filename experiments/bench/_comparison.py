@@ -1,0 +1,183 @@
+"""The sections that set jaxal beside its peers."""
+
+import statistics
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from experiments._study import table
+from experiments.bench._cases import EQ_TOL, INEQ_TOL, RULE, cases, solvable
+from experiments.bench._lab import RUNS, Lab
+from experiments.bench._measures import Record
+from experiments.bench._peers import MEMBERS
+
+
+class Peer(NamedTuple):
+    """A function of `_peers`, and the runs and evaluations that it gets unless the benchmark is full."""
+
+    function: str
+    setup: str
+    seeds: int
+    budget: int = 0
+    options: Record | None = None
+
+
+AUTO, DIFFERENCES, EXACT = 'jaxal "auto"', "SciPy SLSQP, differences", "SciPy SLSQP, exact Jacobians"
+PEERS = {
+    DIFFERENCES: Peer("slsqp", "20 starts; NumPy model, one set of forward differences for all outputs", 4),
+    EXACT: Peer("slsqp", "20 starts; model and Jacobians compiled by JAX", 4, options={"exact": True}),
+    "SciPy differential evolution": Peer(
+        "scipy_evolution", "vectorised, compiled model, no polish", 2, 100_000
+    ),
+    "pygmo": Peer("pygmo_evolution", "sade under a fixed penalty; its own C++ model", 6, 500_000),
+    "nlopt ISRES": Peer("isres", "NumPy model", 2, 100_000),
+    "pymoo": Peer("pymoo_evolution", "DE; vectorised, compiled model", 2, 30_000),
+    "evosax": Peer("evosax", "DE in scan and vmap, feasible points first, Philox keys", 4, 50_000),
+}
+_SCALED = (
+    "Times are for 30 runs on all cores; those of a solver with fewer runs are scaled to 30 and marked *."
+)
+
+
+def _budget(lab: Lab, solver: str) -> int:
+    return PEERS[solver].budget and lab.pick(1000, PEERS[solver].budget, 500_000)
+
+
+def _record(lab: Lab, solver: str, problem: str) -> Record:
+    if solver == AUTO:
+        record = lab.solve(problem, "auto", max_evals=500_000, eq_tol=EQ_TOL, ineq_tol=INEQ_TOL)
+    else:
+        peer = PEERS[solver]
+        seeds = lab.pick(2, peer.seeds, RUNS)
+        record = lab.peer(peer.function, problem, _budget(lab, solver), seeds, **peer.options or {})
+    return record | {"solved": sum(map(cases()[problem].solved, record["x"])), "runs": len(record["x"])}
+
+
+def _seconds(value: float, runs: int = RUNS) -> str:
+    return f"{value:,.0f}" + "*" * (runs < RUNS) if value >= 100 else f"{value:.3g}" + "*" * (runs < RUNS)
+
+
+def _starts(lab: Lab) -> dict[str, dict[str, Record]]:
+    problems = lab.pick(["g07"], solvable())
+    return {p: {solver: _record(lab, solver, p) for solver in (AUTO, DIFFERENCES, EXACT)} for p in problems}
+
+
+def slsqp(lab: Lab) -> None:
+    """The default method against SLSQP from 20 starts, problem by problem."""
+    rows, found = [], _starts(lab)
+    for problem, records in found.items():
+        row = [problem]
+        for solver, record in records.items():
+            row += [f"{record['solved']}/{record['runs']}", _seconds(record["warm"], record["runs"])]
+            row += [f"{record['warm'] / records[AUTO]['warm']:.1f}x"] * (solver != AUTO)
+        rows.append(row)
+    shares = [_success([records[s] for records in found.values()]) for s in (AUTO, DIFFERENCES, EXACT)]
+    rows.append(["all", f"{shares[0]:.1%}", "", f"{shares[1]:.1%}", "", "", f"{shares[2]:.1%}", "", ""])
+    header = ["Problem", "jaxal solved", "Warm s"]
+    header += ["SLSQP, differences", "Warm s", "Ratio", "SLSQP, exact", "Warm s", "Ratio"]
+    table('"auto" against SLSQP from 20 starts', header, rows, f"{RULE} {_SCALED}")
+
+
+def _success(records: list[Record]) -> float:
+    return statistics.mean(record["solved"] / record["runs"] for record in records)
+
+
+def peers(lab: Lab) -> None:
+    """Every solver on the same problems, as a table and a picture."""
+    problems = lab.pick(["g07"], solvable()[::3], solvable())
+    rows, points = [], {}
+    for solver in (AUTO, *PEERS):
+        records = [_record(lab, solver, problem) for problem in problems]
+        cold, warm = (statistics.geometric_mean(r[kind] for r in records) for kind in ("cold", "warm"))
+        runs, success = records[0]["runs"], _success(records)
+        setup, budget = (
+            ("defaults", 500_000) if solver == AUTO else (PEERS[solver].setup, _budget(lab, solver))
+        )
+        times = [_seconds(cold, runs), _seconds(warm, runs)]
+        memory = round(max(record["peak"] for record in records) / 1e6)
+        rows.append([solver, setup, runs, budget or "-", f"{success:.0%}", *times, memory])
+        points[solver + " *" * (runs < RUNS) + f" ({budget:,})" * bool(budget)] = (cold, warm, success)
+    header = ["Solver", "Set-up", "Runs a problem", "Budget", "Solved", "Cold s", "Warm s", "Peak MB"]
+    note = (
+        f"On {', '.join(problems)}. {RULE} {_SCALED} They are geometric means. Cold runs from "
+        "the start of a process, with imports and compiling. Memory is summed over a solver's processes. "
+        "A smaller budget lowers a peer's time and may lower its success; `--full` gives each 500,000."
+    )
+    table("All solvers", header, rows, note)
+    path = lab.folder.parent / "bench.png"
+    _picture(points, len(problems)).savefig(path, dpi=90)
+    print(f"![Success against time]({path.name})\n")
+
+
+def _picture(points: dict[str, tuple[float, float, float]], problems: int) -> Figure:
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    ax = figure.subplots()
+    for (label, (cold, warm, success)), marker in zip(points.items(), "osD^vPXp", strict=True):
+        (dot,) = ax.plot(warm, 100 * success, marker, markersize=9, label=label)
+        ax.plot([warm, cold], [100 * success] * 2, "-|", color=dot.get_color(), linewidth=1, markevery=[1])
+    ax.set(xscale="log", ylim=(-4, 104), ylabel="runs solved, %", title=f"CEC 2006 problems: {problems}")
+    ax.set_xlabel("seconds for 30 runs: warm (marker) and cold (bar)")
+    ax.grid(alpha=0.3)
+    figure.legend(
+        loc="outside right center", frameon=False, title="solver (budget); * time scaled to 30 runs"
+    )
+    return figure
+
+
+def targets(lab: Lab) -> None:
+    """Each target of speed, as a ratio."""
+    rows = []
+
+    def row(measure: str, figures: str, ratio: float, target: str, met: bool) -> None:
+        rows.append([measure, figures, f"{ratio:.3g}x", target, "met" if met else "missed"])
+
+    def against(ours: float, theirs: float) -> str:
+        return f"{ours:.3g} s against {theirs:.3g} s"
+
+    found = _starts(lab)
+    for solver in (DIFFERENCES, EXACT):
+        ratios = {problem: both[solver]["warm"] / both[AUTO]["warm"] for problem, both in found.items()}
+        mean, least = statistics.geometric_mean(ratios.values()), min(ratios, key=ratios.__getitem__)
+        measure = f'"auto", warm, against {solver}; geometric mean of {len(ratios)}'
+        met = mean >= 20 and ratios[least] >= 1
+        row(measure, f"least {ratios[least]:.3g}x, on {least}", mean, "20x, slower on none", met)
+
+    budget = lab.pick(2000, 50_000)
+    genetic = lab.solve("g07", "hgpsal", {"population_size": MEMBERS, "local": None}, max_evals=budget)
+    generators = lab.pick({"Philox": "philox4x32"}, {"default": "threefry2x32", "Philox": "philox4x32"})
+    for keys, generator in generators.items():
+        peer = lab.peer("evosax", "g07", budget, RUNS, genetic=True, generator=generator)
+        ours, theirs = genetic["nfev"] / genetic["warm"], RUNS * budget / peer["warm"]
+        measure = f"Evaluations a second on g07, hgpsal's GA against evosax's SimpleGA with {keys} keys"
+        row(
+            measure,
+            f"{ours / 1e6:.3g} M against {theirs / 1e6:.3g} M",
+            ours / theirs,
+            "5x",
+            ours >= 5 * theirs,
+        )
+
+    for method in ("auto", "hgpsal"):
+        record = _record(lab, AUTO, "g07") if method == "auto" else lab.solve("g07", method, max_evals=1000)
+        for keys, generator in generators.items():
+            ours = record["first"] - record["warm"]
+            theirs = lab.peer("evosax", "g07", 1000, RUNS, alone=True, generator=generator)["compile"]
+            measure = f"Time to compile {method} on g07, against evosax's DE with {keys} keys"
+            row(measure, against(ours, theirs), ours / theirs, "at most 0.6x", ours <= 0.6 * theirs)
+
+    ours = lab.command(words := "solve g07 --seeds 30")["second"]
+    theirs = lab.peer("slsqp", "g07", 0, lab.pick(2, RUNS))["process"]
+    measure = f"`jaxal {words}`, the second time, against whole processes of {DIFFERENCES}"
+    row(measure, against(ours, theirs), theirs / ours, "faster", ours < theirs)
+
+    budget = lab.pick(2000, 100_000, 500_000)
+    record = lab.solve("g09", "hgpsal", max_evals=budget, more_seeds=10 * RUNS)
+    ratio, recompiled = record["more"] / record["warm"], record["recompiled"]
+    figures = f"{against(record['more'], record['warm'])}, {recompiled} compilations"
+    measure = f"300 seeds against 30, hgpsal on g09, {budget:,} evaluations"
+    row(measure, figures, ratio, "at most 12x, no compilation", ratio <= 12 and not recompiled)
+
+    if lab.measure("machine")["backend"] == "cpu":
+        one, two = (lab.solve("g09", "hgpsal", max_evals=budget, cores=count)["warm"] for count in (1, 2))
+        row("Two cores against one, the same job", against(two, one), one / two, "1.7x", one >= 1.7 * two)
+    table("Targets", ["Measure", "Figures", "Ratio", "Target", "Verdict"], rows)
