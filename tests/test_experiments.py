@@ -1,0 +1,75 @@
+"""The studies' commands in their quick mode, and the store that lets them resume."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="module")
+def output(tmp_path_factory):
+    """One folder for all, so that studies share their compilations."""
+    return tmp_path_factory.mktemp("results")
+
+
+def python(*arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=CHECKOUT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def study(name, output, *options):
+    return python("-m", f"experiments.{name}", "--quick", "--output", str(output), *options)
+
+
+def row(text, title, first):
+    """The cells of the row that begins with `first`, in the table under `title`."""
+    section = text.split(f"## {title}\n")[1].split("## ")[0]
+    return re.search(rf"^\| {first} \| (.*) \|$", section, re.MULTILINE)[1].split(" | ")
+
+
+def is_picture(path):
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_hgpsal_prints_the_paper_beside_ours_and_resumes(output):
+    first = study("hgpsal", output)
+    feasible, _, mean, *_ = row(first.stdout, "Table 4", "g11")
+    ours, paper = mean.split("<br>")
+    assert (feasible, paper) == ("2", "0.750000")
+    assert float(ours) == pytest.approx(0.75, abs=1e-5)
+    assert is_picture(output / "hgpsal-figure-1.png")
+    next(output.glob("cells/g11-GA-*.npz")).unlink()
+    second = study("hgpsal", output)
+    assert second.stdout == first.stdout
+    assert re.findall(r"^g11 (.*):", second.stderr, re.MULTILINE) == ["GA"]
+
+
+def test_ied_solves_in_seven_norms_and_keeps_their_cells_apart(output):
+    text = study("ied", output).stdout
+    assert [cell.split()[0] for cell in row(text, "Hock-Schittkowski, seven norms", "hs22")] == ["2"] * 7
+    assert len(list(output.glob("cells/hs22-ied-*.npz"))) == 7
+    known, best, *_ = row(text, "Designs", "pressure_vessel")
+    assert float(best) == pytest.approx(float(known), rel=0.01)
+    assert is_picture(output / "ied-hock-schittkowski.png")
+
+
+def test_cec2006_scores_the_methods_asked_for(output):
+    text = study("cec2006", output, "--methods", "hgpsal", "lude").stdout
+    assert "| Problem | hgpsal | lude |" in text
+    *rates, nfev = row(text, "Summary", "hgpsal")
+    assert rates == ["100.0%", "100.0%", "1", "1"]
+    assert 0 < int(nfev.replace(",", "")) <= 50_000
+    assert is_picture(output / "cec2006-profile.png")
+
+
+def test_fish_and_lude_stand_beside_the_known_optimum(output):
+    text = study("fish_lude", output).stdout
+    for method in ("fish", "lude"):
+        known, best, *_ = row(text, method, "g24")
+        assert float(best) == pytest.approx(float(known), rel=0.01)
+    assert is_picture(output / "fish-lude.png")
