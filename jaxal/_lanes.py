@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
 
 from jaxal._kernels import ONE_KERNEL_OPTIONS, as_one_kernel
 from jaxal._loop import Plan
@@ -27,7 +26,7 @@ def cores() -> int:
 @per_precision
 def program(plan: Plan, inputs: Packing, device: Any) -> Program:
     """The program of one run, compiled on first use."""
-    segment, sharding = Segment(plan, inputs), SingleDeviceSharding(device)
+    segment, sharding = Segment(plan, inputs), jax.device_put(np.uint32(0), device).sharding
 
     def lower(advance: Any) -> Any:
         def lane(given: Buffers, state: Buffers, control: Array) -> Any:
