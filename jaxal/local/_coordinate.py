@@ -1,0 +1,109 @@
+"""A random search along each variable in turn."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxal._arrays import indices, put, take, uniform
+from jaxal._evaluation import Ledger
+from jaxal._flags import flag
+from jaxal._kernels import once
+from jaxal._protocols import Local, Start
+from jaxal._pytree import number, part, static, whole
+from jaxal._search import Search
+from jaxal.local._walking import Walk, begin
+
+
+_GROWTH, _DECAY = 3.0, 0.6  # a length is steady when about one trial in three succeeds
+
+
+class _State(NamedTuple):
+    walk: Walk  # its length is Δ, for each variable
+    anchor: Array  # where the last pass over the variables ended
+    done: Array
+
+
+class _Sweep(NamedTuple):
+    x: Array
+    merit: Array
+    lengths: Array
+    ended: Array  # x after the last variable
+    variable: Array  # -1 for a start without a merit, and n for the extrapolation
+    attempt: Array
+    ledger: Ledger
+
+
+@part
+class Coordinate(Local):
+    """Random moves of each variable in turn, until one succeeds: Algorithm 3.2 of Rocha and Fernandes.
+
+    The paper's form is `Coordinate(sweeps=1, adaptive=False, extrapolate=False)`. A variable on a grid moves by
+    at least one grid step.
+
+    Args:
+        max_iterations: max_local. As in the paper, the count runs from 1, so a variable gets one trial fewer.
+        radius: δ. The longest move, Δ, is at first this share of the widest range.
+        sweeps: The passes over all variables in one search.
+        adaptive: Each variable has its own Δ, which grows on a success, shrinks on a failure and is handed on to
+            the next search. Its trials alternate in sign, and one beyond a bound stops there. If False, Δ is
+            fixed and such a trial is rejected.
+        extrapolate: After a pass, double the way made since the last pass for as long as that is better.
+    """
+
+    max_iterations: int = static(default=10, minimum=2)
+    radius: float = number(default=1e-3, minimum=1e-30)
+    sweeps: int = whole(default=3)
+    adaptive: bool = flag(default=True)
+    extrapolate: bool = flag(default=True)
+
+    def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
+        lengths = jnp.full_like(start.x, self.radius * jnp.max(search.space.width))
+        walk = begin(
+            None if previous is None else previous.walk, start, search, lengths, resume=self.adaptive
+        )
+        anchor = start.x
+        if previous is not None:
+            anchor = jnp.where(jnp.all(previous.walk.x == start.x), previous.anchor, start.x)
+        return _State(walk, anchor, walk.done)
+
+    def _shares(self, draws: Array) -> Array:
+        """Each variable's moves as shares of its length. After a failure, the other side is the better bet."""
+        shares = 2 * draws - 1
+        upwards = (shares[:, :1] > 0) == (indices(shares.shape[1]) & 1 == 0)[None]
+        return jnp.where(self.adaptive, jnp.where(upwards, 1, -1) * jnp.abs(shares), shares)
+
+    def step(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[_State, Ledger]:
+        space, walk, n, attempts = search.space, state.walk, search.space.size, self.max_iterations - 1
+        draws = once(lambda: self._shares(uniform(key, (n, attempts))).astype(space.dtype).ravel())
+
+        def trial(sweep: _Sweep) -> _Sweep:
+            i, beyond, unknown = jnp.clip(sweep.variable, 0, n - 1), sweep.variable == n, sweep.variable < 0
+            length, old, step = (take(row, i) for row in (sweep.lengths, sweep.x, space.step))
+            share = take(draws, i * attempts + sweep.attempt)
+            new = old + jnp.sign(share) * jnp.maximum(jnp.abs(share) * length, step)
+            inside = (take(space.lower, i) <= new) & (new <= take(space.upper, i))
+            x = jnp.where((indices(n) == i) & jnp.logical_or(inside, self.adaptive), new, sweep.x)
+            x = space.project(jnp.where(unknown, sweep.x, jnp.where(beyond, 2 * sweep.x - state.anchor, x)))
+            ledger, point = search.evaluate(sweep.ledger, x, unknown | jnp.any(x != sweep.x))
+            better = point.merit < sweep.merit
+            adapted = jnp.minimum(jnp.where(better, _GROWTH, _DECAY) * length, take(space.width, i))
+            adapts = jnp.logical_and(self.adaptive, ~(beyond | unknown))
+            over = unknown | (better != beyond) | (sweep.attempt + 1 >= attempts)
+            x = jnp.where(better, point.x, sweep.x)
+            return _Sweep(
+                x=x,
+                merit=jnp.minimum(point.merit, sweep.merit),
+                lengths=put(sweep.lengths, i, jnp.where(adapts, adapted, length)),
+                ended=jnp.where(beyond, sweep.ended, x),
+                variable=sweep.variable + over,
+                attempt=jnp.where(over, 0, sweep.attempt + 1),
+                ledger=ledger,
+            )
+
+        first = -((walk.iteration == 0) & (walk.merit == jnp.inf)).astype(jnp.int32)
+        last = n + jnp.asarray(self.extrapolate, jnp.int32)
+        sweep = _Sweep(walk.x, walk.merit, walk.length, walk.x, first, jnp.int32(0), ledger)
+        sweep = lax.while_loop(lambda sweep: sweep.variable < last, trial, sweep)
+        walk = walk._replace(x=sweep.x, merit=sweep.merit, length=sweep.lengths, iteration=walk.iteration + 1)
+        return _State(walk, sweep.ended, walk.iteration >= self.sweeps), sweep.ledger

@@ -1,0 +1,87 @@
+"""The electromagnetism-like mechanism."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxal._arrays import argmin, indices, take, uniform
+from jaxal._kernels import once
+from jaxal._protocols import Members, Population
+from jaxal._pytree import part, static, whole
+from jaxal._search import Search
+from jaxal._space import Space
+from jaxal.population._pairs import by_tiles, product
+
+
+def charges(merit: Array, variables: int) -> Array:
+    """exp(-n gap / Σ gaps), with each gap taken to the least merit. An infinite one counts as the widest."""
+    finite = jnp.isfinite(merit - jnp.min(merit))
+    gaps = jnp.where(finite, merit - jnp.min(merit), 0)
+    # Dividing by the widest first keeps the sum from overflowing.
+    gaps = jnp.where(finite, _relative(gaps, jnp.max(gaps)), 1)
+    return jnp.exp(-variables * _relative(gaps, jnp.sum(gaps)))
+
+
+def directions(members: Members, *, native: bool = False) -> Array:
+    """The total force on each member, of unit length or 0. Coincident members exert none on each other."""
+    merit = members.merit
+    charge = once(lambda: charges(merit, members.x.shape[1]))
+    offsets = members.x - take(members.x, argmin(merit))[None]
+    x = once(lambda: _relative(offsets, jnp.max(jnp.abs(offsets))))
+
+    def forces(rows: Array, squares: Array) -> Array:
+        # A member's own charge is a factor of its whole force, so it leaves the direction alone.
+        signed = jnp.where(merit[None] < take(merit, rows)[:, None], charge[None], -charge[None])
+        weights = once(lambda: jnp.where(squares > 0, signed / squares, 0))
+        return product(weights, x) - jnp.sum(weights, axis=1, keepdims=True) * take(x, rows)
+
+    force = once(lambda: by_tiles(forces, x, native=native))
+    force = once(lambda: _relative(force, jnp.max(jnp.abs(force), axis=1, keepdims=True)))
+    return _relative(force, jnp.linalg.norm(force, axis=1, keepdims=True))
+
+
+def move(x: Array, shares: Array, space: Space) -> Array:
+    """Go these shares of the way to the upper bound or, where they are negative, to the lower."""
+    return x + shares * jnp.where(shares > 0, space.upper[None] - x, x - space.lower[None])
+
+
+def _relative(values: Array, size: Array) -> Array:
+    return values / jnp.where(size > 0, size, 1)
+
+
+@part
+class Electromagnetism(Population):
+    """Charged members, each attracted by the better ones and repelled by the others (Birbil and Fang).
+
+    This is Algorithm 3.1 of Rocha and Fernandes. Every member but the best moves along its total force,
+    whether or not that improves it. A round begins with the incumbent and new uniform members, and ends
+    early once the mean merit is within its accuracy of the least.
+
+    Args:
+        size: p_size, the number of members; min(200, 10n) if None.
+        max_generations: l_max, for each round.
+    """
+
+    size: int | None = static(default=None, minimum=2)
+    max_generations: int = whole(default=10)
+
+    def count(self, variables: int) -> int:
+        return self.size or min(200, 10 * variables)
+
+    def init(self, space: Space) -> Array:
+        return jnp.zeros(self.count(space.size), bool)  # the members that the last generation moved
+
+    def ask(self, members: Members, memory: Array, key: Array, search: Search) -> tuple[Array, Array, Array]:
+        space, size = search.space, members.merit.size
+        lengths = uniform(key, (size, 1)).astype(space.dtype)
+        shares = once(lambda: lengths * directions(members, native=search._native))
+        x = once(lambda: space.project(move(members.x, shares, space)))
+        moved = (indices(size) != argmin(members.merit)) & jnp.any(x != members.x, axis=1)
+        return x, moved, moved
+
+    def tell(self, members: Members, memory: Array, trials: Members, search: Search) -> tuple[Members, Array]:
+        x = jnp.where(memory[:, None], trials.x, members.x)
+        return Members(x, jnp.where(memory, trials.merit, members.merit)), memory
+
+    def done(self, members: Members, memory: Array, search: Search) -> Array:
+        spread = jnp.mean(members.merit - jnp.min(members.merit))
+        return (search.generation >= self.max_generations) | (spread <= search.accuracy)
