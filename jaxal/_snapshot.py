@@ -31,7 +31,10 @@ def take(function: Callable[[Any], Any], x: np.ndarray) -> tuple[Snapshot, list[
     snapshot = Snapshot(object(), closed.jaxpr, jax.tree.structure(shapes))
     data = [value.copy() if isinstance(value, np.ndarray) else value for value in closed.consts]
     program = jax.jit(snapshot, keep_unused=True).lower(x, data).as_text()
-    if "callback" in program:  # the text does not say which Python function is called
+    # The text does not say which Python function a callback calls, nor hold the constants of an inner
+    # `jit` that JAX has turned into further arguments. Such a snapshot equals no other.
+    arguments = program.partition("@main(")[2].partition("\n")[0].count("%arg")
+    if "callback" in program or arguments != 1 + len(data):
         return snapshot, data
     digest = hashlib.sha256(program.encode()).digest(), snapshot.outputs
     return dataclasses.replace(snapshot, digest=digest), data
