@@ -19,7 +19,16 @@ def index_below(draw: Array, count: int | Array) -> Array:
 
 def argmin(values: Array) -> Array:
     """The index of the least value along the first axis, as int32 at either precision."""
-    return lax.argmin(values, 0, jnp.int32)
+
+    # `jnp.argmin` spends as long again on NaNs, which no part sees.
+    def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
+
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return lax.argmin(values, 0, jnp.int32)
+    start = (jnp.array(jnp.inf, values.dtype), jnp.int32(values.shape[0] - 1))
+    return lax.reduce((values, lax.broadcasted_iota(jnp.int32, values.shape, 0)), start, lesser, (0,))[1]
 
 
 def indices(count: int) -> Array:
@@ -35,7 +44,7 @@ def take(rows: Array, index: Array) -> Array:
 
 
 def put(rows: Array, index: Array | int, row: Array) -> Array:
-    """`rows.at[index].set(row)` for one index, without the scatter that would split a run into many kernels."""
+    """`rows.at[index].set(row)` for one index, without a scatter, which cannot be in a single kernel."""
     row = jnp.asarray(row, rows.dtype)
     return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 

@@ -44,7 +44,7 @@ def supports(model: Model, mode: str) -> bool:
         differentiate = jax.jit(_exact(model, mode)).lower
     try:
         differentiate(*shapes)
-    except Exception:  # noqa: BLE001 - each library refuses with an error of its own
+    except Exception:  # each library refuses with an error of its own
         return False
     return True
 

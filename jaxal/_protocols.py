@@ -116,7 +116,7 @@ class Population(abc.ABC):
     def begin(self, members: Members, memory: Any, sample: Array, search: Search) -> tuple[Array, Any]:
         """The points that open a round, all of which are then evaluated, and the memory.
 
-        `sample` is uniform in the space, but for `x0` in its first row in round 0. In round 0 `members` are blank.
+        `sample` is uniform in the space, but in round 0 its first row is `x0` and `members` are blank.
         """
         return put(sample, 0, search.incumbent), memory
 

@@ -51,5 +51,5 @@ class Search:
         return self._task.record(ledger, points, self.merit, relaxed=relaxed)
 
     def _kernel(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call `function` as one CPU kernel, which counts when the model keeps the whole run from being one."""
+        """Call `function` as one CPU kernel, in case the model keeps the whole run from being one."""
         return as_one_kernel(function, *arguments) if self._native else function(*arguments)

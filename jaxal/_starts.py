@@ -59,7 +59,7 @@ def _fresh(space: Space, place: Array, zoom: Array) -> Array:
 
 
 def _neighbour(space: Space, x: Array, sides: Array, picks: Array, freed: Array) -> tuple[Array, Array]:
-    """Move one variable to a neighbouring grid value, and hold it and a random share of the other grid variables."""
+    """Move one variable by a grid step, and hold it and a random share of the other grid variables."""
     grid = (space.step > 0) & (space.width > 0)
     moved = _least(picks, grid)
     up = (x <= space.lower) | ((x < space.upper) & (sides < 0.5))

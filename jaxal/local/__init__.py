@@ -8,4 +8,4 @@ from jaxal.local._random_search import RandomSearch
 from jaxal.local._random_walk import RandomWalk
 from jaxal.local._sqp import SQP
 
-__all__ = ["Coordinate", "Descent", "HookeJeeves", "Optax", "RandomSearch", "RandomWalk", "SQP"]
+__all__ = ["SQP", "Coordinate", "Descent", "HookeJeeves", "Optax", "RandomSearch", "RandomWalk"]

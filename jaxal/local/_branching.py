@@ -36,7 +36,7 @@ def descend(tree: Tree, x: Array, space: Space, draws: Array, daring: Array) -> 
     free, nearest = unfixed(tree, space), space.project(x)
     distance = jnp.abs(x - nearest) / jnp.where(free, space.step, 1)
     off = free & (distance > 1e-4)
-    # Rounding a variable up from zero settles more than rounding one down to it, as in a choice of one in many.
+    # Rounding up from zero settles more than rounding down to it, as in a choice of one among many.
     eager = jnp.where(nearest > space.lower, 0, 0.5) + distance + draws[2:] * daring
     chosen = jnp.where(jnp.any(off), indices(space.size) == argmin(jnp.where(off, eager, jnp.inf)), free)
     farther = space.project(nearest + jnp.sign(x - nearest) * space.step)

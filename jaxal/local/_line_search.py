@@ -71,7 +71,7 @@ def search_line(
 
 
 def find_wall(near: Point, line: Line, wanted: Array, evaluate: Evaluate) -> tuple[Ledger, Array, Array]:
-    """Bisect for the variable, and its value, at which the objective jumps between `near` and `line.beyond`.
+    """Bisect for the variable and value at which the objective jumps between `near` and `line.beyond`.
 
     The path between them changes one variable at a time, so one bisection finds both. A region where the
     model is not finite counts as a jump. Returns the ledger, a mask of that variable, and the last good point.

@@ -100,27 +100,28 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, lik
             count=state.count + 1,
         )
 
+        # Both changes turn row i of the basis into kept_i row_i - first_i z - second_i old, which vectorises.
         def enter() -> tuple[Array, ...]:
-            # A reflection turns the free rows so that only the one at `place` is not orthogonal to the new row.
+            # A reflection turns the free rows so that all but the one at `place` are orthogonal to `row`.
             place = argmin(-jnp.abs(outside))
-            old, pivot = take(basis, place), take(w, place)
+            here, pivot = indices(n) == place, take(w, place)
             norm = jnp.where(pivot < 0, -jnp.sqrt(square), jnp.sqrt(square))
-            turn = outside / (square + norm * pivot)
-            return place, old, jnp.where(free, turn, w / square), turn * norm, push * z / square
+            turn = jnp.where(here, 0, outside / (square + norm * pivot))
+            first = jnp.where(here, -push / square, jnp.where(free, turn, w / square))
+            return here, take(basis, place), (~here).astype(dtype), first, turn * norm
 
         def leave() -> tuple[Array, ...]:
-            old = take(basis, blocker)
+            here, old = (indices(n) == blocker) & leaves, take(basis, blocker)
             overlap = basis @ old
-            length = take(overlap, blocker)
-            shares = jnp.where(free | ~leaves, 0, overlap / length)
-            return blocker, old, jnp.zeros_like(w), shares, jnp.where(leaves, old * lax.rsqrt(length), old)
+            size = take(overlap, blocker)
+            second = jnp.where(free | here | ~leaves, 0, overlap / size)
+            return here, old, jnp.where(here, lax.rsqrt(size), 1), jnp.zeros_like(w), second
 
-        place, old, first, second, new = lax.cond(enters, enter, leave)
-        here = (indices(n) == place) & (enters | leaves)
+        here, old, kept, first, second = lax.cond(enters, enter, leave)
         left_at = jnp.where(take(rate, blocker) < 0, 0, take(state.side, blocker)).astype(jnp.int32)
         rested_at = jnp.where(released, 0, state.bound).astype(jnp.int32)
         state = state._replace(
-            basis=put(basis - first[:, None] * z[None] - second[:, None] * old[None], place, new),
+            basis=kept[:, None] * basis - first[:, None] * z[None] - second[:, None] * old[None],
             owner=jnp.where(here, jnp.where(enters, row, -1), state.owner),
             side=jnp.where(here, jnp.where(enters, state.bound, 0), state.side),
             size=jnp.where(here, jnp.where(released, limit - travelled, travelled), state.size),
@@ -147,7 +148,7 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, lik
     )
     multipliers = jnp.sum(placed, axis=0) + jnp.where(capped, state.status.astype(dtype) * cap, 0)
     solution = Solution(state.y, multipliers, jnp.any(capped), state.basis, state.owner)
-    # y is a difference of terms as large as the gradient, so one refinement is needed to land on the active rows.
+    # y is a difference of terms as large as the gradient: refine it to land on the active rows.
     miss = rows @ state.y - jnp.where(multipliers > 0, high, low)
     return solution._replace(y=state.y + correction(solution, jnp.where(multipliers != 0, miss, 0)))
 

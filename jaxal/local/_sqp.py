@@ -41,8 +41,8 @@ class _State(NamedTuple):
     step: Step
     progress: _Progress
     tree: _branching.Tree
-    temper: Array  # this search's draws: for its first penalty, its widened bands (two) and its rounding
-    slack: Array  # the violation that this search allows, if more than the tolerances
+    temper: Array  # this search's draws: for its first penalty, whether it widens the bands, and its rounding
+    undercut: Array  # if positive, the bands are the least violation so far, less this share of it
     floor: Array  # the size of objective below which accuracy is absolute
     done: Array
 
@@ -72,7 +72,7 @@ class SQP(Local):
         step = _subproblem.blank(space.size, constraints(point).size, space.dtype)
         step = step._replace(region=step.region._replace(lower=space.lower, upper=space.upper))
         zero = jnp.zeros((), space.dtype)
-        temper = jnp.zeros(4, space.dtype) if previous is None else uniform(key, (4,)).astype(space.dtype)
+        temper = jnp.zeros(3, space.dtype) if previous is None else uniform(key, (3,)).astype(space.dtype)
         tree = _branching.root(held, space)
         return _State(
             point, step.qp.basis, step, self._begin(temper), tree, temper, zero, zero, jnp.array(False)
@@ -81,7 +81,7 @@ class SQP(Local):
     def solution(self, state: _State) -> Solution:
         point = state.point
         multipliers = Multipliers(*jnp.split(state.step.multipliers, [point.ineq.size]))
-        usable = point.feasible | (state.progress.close & (state.slack == 0))
+        usable = point.feasible | (state.progress.close & (state.undercut == 0))
         return Solution(point.x, jnp.where(usable, point.fun, jnp.inf), multipliers)
 
     def step(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[_State, Ledger]:
@@ -117,12 +117,16 @@ class SQP(Local):
         )
 
         opening = state.floor == 0
+        # While nothing is feasible, half the later searches set out to lower the least violation instead.
+        stuck = ~ledger.best.feasible & (ledger.best.violation < jnp.inf)
+        widens = opening & (search.round >= 4) & (state.temper[1] < 0.5)
         state = state._replace(
-            slack=jnp.where(opening, _slack(state.temper, ledger.best, search), state.slack),
+            undercut=jnp.where(stuck, jnp.where(widens, 0.5, state.undercut), 0),
             floor=jnp.where(opening, 0.01 * jnp.minimum(steepness[0], 1), state.floor),
         )
         c, is_eq = constraints(point), indices(constraints(point).size) >= point.ineq.size
-        tolerance = jnp.maximum(jnp.where(is_eq, search._task.eq_tol, search._task.ineq_tol), state.slack)
+        slack = jnp.where(state.undercut > 0, (1 - state.undercut) * ledger.best.violation, 0)
+        tolerance = jnp.maximum(jnp.where(is_eq, search._task.eq_tol, search._task.ineq_tol), slack)
         # Aiming a few rounding errors inside keeps the answer feasible however the user recomputes it.
         rounding = jnp.finfo(c.dtype).eps * (
             jnp.abs(slopes[1:]) @ (jnp.abs(point.x) + 1e-3 * reach) + jnp.abs(c)
@@ -170,28 +174,31 @@ class SQP(Local):
 
         behind = jnp.where(best.feasible, point.fun - best.fun, -jnp.inf)
         beaten = (behind > -(eps**0.5) * size) & (change <= jnp.maximum(1e-3 * behind, eps**0.5 * size))
-        rough = jnp.any(_branching.unfixed(state.tree, search.space)) | ((state.slack > 0) & within)
+        rough = jnp.any(_branching.unfixed(state.tree, search.space))
         enough = progress.close & (beaten | (rough & (change <= 1e-4 * size)))
         blocked = ~within & step.qp.elastic & (gain <= 0.01 * owed)
         calm = jnp.where(enough | blocked, progress.calm + 1, 0)
         tighten = blocked & (progress.penalty < _LARGEST_PENALTY)
+        relent = blocked & ~tighten & (state.undercut > eps**0.5) & (point.violation < 3 * best.violation)
         outside = converged & ~within & ~step.qp.elastic
         progress = progress._replace(
             penalty=jnp.where(tighten, 30 * progress.penalty, progress.penalty),
             margin=jnp.where(outside & (progress.strikes > 0), 8 * progress.margin, progress.margin),
             gain=jnp.maximum(gain, 0),
             strikes=jnp.where(outside, progress.strikes + 1, progress.strikes),
-            calm=jnp.where(tighten, 0, calm),
+            calm=jnp.where(tighten | relent, 0, calm),
             iteration=progress.iteration + 1,
         )
         broken = (point.fun == jnp.inf) | ~jnp.isfinite(gain)
         spent = (progress.strikes >= _STRIKES) | (progress.iteration >= self.max_iterations)
         return state._replace(
-            progress=progress, done=(converged & within) | (progress.calm >= 2) | spent | broken
+            undercut=jnp.where(relent, state.undercut / 4, state.undercut),
+            progress=progress,
+            done=(converged & within) | (progress.calm >= 2) | spent | broken,
         )
 
     def _branch(self, state: _State, best: Point, key: Array, search: Search) -> _State:
-        """After a continuous solve, fix a grid variable if the node can still win, and otherwise backtrack."""
+        """After a continuous solve, fix a grid variable if the node can still win, else backtrack."""
         space, point, tree = search.space, state.point, state.tree
         ahead = point.fun + jnp.finfo(space.dtype).eps ** 0.5 * jnp.abs(point.fun) < best.fun
         promising = (point.feasible | state.progress.close) & (point.fun < jnp.inf) & (ahead | ~best.feasible)
@@ -200,7 +207,7 @@ class SQP(Local):
 
         def move() -> _State:
             draws = uniform(key, (space.size + 2,)).astype(space.dtype)
-            deeper = _branching.descend(tree, point.x, space, draws, state.temper[3])
+            deeper = _branching.descend(tree, point.x, space, draws, state.temper[2])
             new, x = select(down, deeper, _branching.backtrack(tree, point.x))
             return state._replace(
                 point=search._task.blank(x),
@@ -211,9 +218,3 @@ class SQP(Local):
             )
 
         return lax.cond(state.done & (down | up), move, lambda: state)
-
-
-def _slack(temper: Array, best: Point, search: Search) -> Array:
-    """While nothing is feasible, half the searches aim just below the least violation so far, and so lower it."""
-    stuck = ~best.feasible & (best.violation < jnp.inf) & (search.round >= 4) & (temper[1] < 0.5)
-    return jnp.where(stuck, best.violation * (1 - 0.9 * 1e-5 ** (temper[2] ** 2)), 0)

@@ -89,7 +89,7 @@ def solve(
     forget: Array,
     search: Search,
 ) -> Step:
-    """The step from `point`, with multipliers of at most `cap`. `forget` drops the weights of the `last` step."""
+    """The step from `point`, with multipliers of at most `cap`. `forget` drops the `last` weights."""
     gradient, slopes, c, x = jacobian[0], jacobian[1:], constraints(point), point.x
     tiny = jnp.finfo(x.dtype).tiny ** 0.5
     # Row by row, the product stays in one CPU kernel and is vectorised.

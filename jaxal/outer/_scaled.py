@@ -13,7 +13,7 @@ from jaxal._pytree import number, part, select, whole
 from jaxal.outer._scaling import along, magnitudes
 
 _REMEMBERED = 32  # optima; a landscape with more is as rough as any
-_INFEASIBLE_PATIENCE = 200
+_INFEASIBLE_PATIENCE = 150
 _LARGEST_PENALTY = 1e12
 
 
@@ -23,6 +23,8 @@ class _Census(NamedTuple):
     optima: Array  # the objective at the latest distinct ones
     distinct: Array
     agreed: Array  # searches from fresh points that ended at the best value since it last gained
+    standard: Array  # the best value at that gain
+    stalled: Array  # rounds since then
 
 
 class _State(NamedTuple):
@@ -37,32 +39,31 @@ class _State(NamedTuple):
 class Scaled(Outer):
     """An augmented Lagrangian in the units of the first population, seeded by the local search:
 
-        f + Σ (m c + ρ F (c / C)² / 2),
+        f + Σ (m c + r F (c / C)² / 2),
 
     with F and C the typical sizes of objective and constraint, and each inequality cut off where its term is
     least. The multipliers m are the local search's at the best point, which makes that point a minimum of the
-    merit at a mild ρ. Without those it updates m to first order and raises ρ until the violation falls.
+    merit at a mild r. Without those it updates m to first order and raises r until the violation falls.
 
     It stops after a number of rounds without gain that grows with the number of distinct local optima found.
 
     Args:
-        penalty: The first ρ.
+        penalty: The first r.
         patience: The rounds without gain after which it stops if all searches agree.
-        patience_per_optimum: The rounds added for each further optimum, up to 32 of them.
+        extra_patience: With k further optima (at most 32 count), this times k^(2/3) rounds are added.
         max_rounds: The most rounds.
-        agreement: Only `patience` applies once this many searches from fresh points, and one more for each
-            further optimum, have ended at the best value.
+        agreement: Only `patience` applies once this many searches from fresh points end at the best value.
     """
 
     penalty: float = number(default=10.0, minimum=1e-30)
     patience: int = whole(default=3)
-    patience_per_optimum: float = number(default=3.0)
+    extra_patience: float = number(default=7.0)
     max_rounds: int = whole(default=100_000)
-    agreement: int = whole(default=8)
+    agreement: int = whole(default=16)
 
     def init(self, sample: Point, eq_tol: Array, ineq_tol: Array) -> _State:
         sizes, zero = magnitudes(sample), jnp.zeros_like(eq_tol)
-        census = _Census(jnp.full(_REMEMBERED, jnp.inf, zero.dtype), zero, zero)
+        census = _Census(jnp.full(_REMEMBERED, jnp.inf, zero.dtype), zero, zero, zero + jnp.inf, jnp.int32(0))
         multipliers = Multipliers(jnp.zeros_like(sizes.ineq), jnp.zeros_like(sizes.eq))
         return _State(sizes, multipliers, zero + self.penalty, zero + jnp.inf, census)
 
@@ -88,11 +89,11 @@ class Scaled(Outer):
             seeded = report.best.feasible & jnp.any(jnp.concatenate(report.multipliers) != 0)
             multipliers, penalty = select(seeded, (report.multipliers, self.penalty), (multipliers, penalty))
             settled = report.best.feasible
-        census = _count(state.census, report)
+        census = _count(state.census, report, state.sizes.fun)
         others = jnp.clip(census.distinct - 1, 0, _REMEMBERED)
-        patience = self.patience + self.patience_per_optimum * others
-        patience = jnp.where(census.agreed >= self.agreement + others, self.patience, patience)
-        stop = report.stalled >= jnp.where(settled, patience, jnp.maximum(patience, _INFEASIBLE_PATIENCE))
+        patience = self.patience + self.extra_patience * others ** (2 / 3)
+        patience = jnp.where(census.agreed >= self.agreement, self.patience, patience)
+        stop = jnp.where(settled, census.stalled >= patience, report.stalled >= _INFEASIBLE_PATIENCE)
         return _State(state.sizes, multipliers, penalty, leader.violation, census), stop
 
     def accuracy(self, state: _State) -> Array:
@@ -107,21 +108,28 @@ def _weights(state: _State) -> Multipliers:
     return Multipliers(*(state.penalty * (fun / size) / size for size in constraints))
 
 
-def _count(census: _Census, report: Report) -> _Census:
-    best = report.best.fun
-    rounding = jnp.maximum(1e-5, jnp.finfo(best.dtype).eps ** 0.5) * (jnp.abs(best) + 1e-3)
+def _count(census: _Census, report: Report, size: Array) -> _Census:
+    best = jnp.where(report.best.feasible, report.best.fun, jnp.inf)
+    rounding = jnp.maximum(1e-5, jnp.finfo(best.dtype).eps ** 0.5) * (
+        jnp.abs(report.best.fun) + 1e-2 * jnp.minimum(size, 1)
+    )
 
     def note(index: Array, census: _Census) -> _Census:
         fun = take(report.outcomes, index)
         # A search that cannot win stops early, so the worse its end the less exactly that is known.
-        known = jnp.any(jnp.abs(census.optima - fun) <= 0.02 * jnp.abs(fun - best) + rounding)
+        known = jnp.any(jnp.abs(census.optima - fun) <= 0.02 * jnp.abs(fun - report.best.fun) + rounding)
         new = (fun < jnp.inf) & ~known
-        return _Census(
+        return census._replace(
             optima=jnp.where(new, jnp.concatenate([fun[None], census.optima[:-1]]), census.optima),
             # A search that ends infeasible is weak evidence of a hard problem.
             distinct=census.distinct + jnp.where(fun < jnp.inf, new.astype(fun.dtype), 0.1),
             agreed=census.agreed + ((index & 1 == 1) & (jnp.abs(fun - best) <= rounding)).astype(fun.dtype),
         )
 
-    census = census._replace(agreed=jnp.where(report.stalled == 0, 0, census.agreed))
+    gained = best + rounding / 10 < census.standard
+    census = census._replace(
+        agreed=jnp.where(gained, 0, census.agreed),
+        standard=jnp.where(gained, best, census.standard),
+        stalled=jnp.where(gained | ~report.best.feasible, 0, census.stalled + 1),
+    )
     return lax.fori_loop(jnp.int32(0), jnp.int32(report.outcomes.size), note, census)

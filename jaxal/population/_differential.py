@@ -23,7 +23,7 @@ class DifferentialEvolution(Population):
     """Storn and Price's rand/1/bin, with Brest's self-adapting parameters and with restarts.
 
     A trial takes each variable, with chance CR, from `a + F (b - c)` for three random members, and replaces its
-    parent if it is no worse. Each member has an F and a CR of its own, which survive with its successes.
+    parent if it is no worse. Each member has its own F and CR, which survive with its successes.
     Members live on from round to round until they have gathered in one spot, and are then drawn anew.
 
     Args:

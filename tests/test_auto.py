@@ -1,0 +1,198 @@
+"""The default method on problems whose answers are known, each chosen for a way that solvers go wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxal
+from jaxal import Problem, Status, solve
+
+
+def hs71(dtype):
+    return Problem(
+        lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],
+        lower=np.ones(4, dtype),
+        upper=np.full(4, 5, dtype),
+        ineq=lambda x: 25 - x[0] * x[1] * x[2] * x[3],
+        eq=lambda x: x @ x - 40,
+    )
+
+
+def assert_all_reach(result, answer, tolerance):
+    assert result.success
+    assert np.all(result.runs.feasible)
+    np.testing.assert_allclose(result.runs.fun, answer, rtol=0, atol=tolerance)
+
+
+def test_contradictory_constraints_give_the_least_violation():
+    problem = Problem(
+        lambda x: -x[0] + 4 * x[1],
+        lower=[-5, -5],
+        upper=[5, 5],
+        ineq=lambda x: [x[0] + 1 - x[1], x[1] - x[0]],
+    )
+    result = solve(problem)
+    assert not result.success
+    assert result.status == Status.INFEASIBLE
+    np.testing.assert_allclose(result.runs.violation, 0.5, rtol=1e-7)
+
+
+def test_an_objective_that_is_flat_but_for_a_steep_edge():
+    problem = Problem(
+        lambda x: -jnp.log1p(x[0]) / (1 + 1e4 * x[1]) - jnp.log1p(x[2]) / (1 + 1e4 * x[3]),
+        lower=[0] * 4,
+        upper=[1] * 4,
+        eq=lambda x: x[0] + x[2] - 1,
+    )
+    assert_all_reach(solve(problem), -0.81093022, 1e-6)
+
+
+def test_fixed_variables():
+    def objective(v):
+        return 0.4 * v[0] ** 2 + 0.6 * v[0] * v[1] + 0.85 * v[1] ** 2 - 5 * v[1]
+
+    one = solve(Problem(objective, lower=[0, -10], upper=[0, 10]))
+    assert_all_reach(one, -125 / 17, 1e-9)
+    assert np.all(np.asarray(one.runs.x)[:, 0] == 0)
+
+    every = solve(Problem(objective, lower=[1, 2], upper=[1, 2]))
+    assert_all_reach(every, -5, 1e-12)
+    assert every.x.tolist() == [1, 2]
+    assert np.all(every.runs.nfev == 1)
+
+
+def test_more_equalities_than_variables_redundant_and_badly_scaled():
+    problem = Problem(
+        lambda x: x @ x, lower=[-5, -5], upper=[5, 5], eq=lambda x: jnp.array([1, 1, 1e8]) * (x.sum() - 1)
+    )
+    assert_all_reach(solve(problem), 0.5, 1e-9)
+
+
+def test_hock_schittkowski_71_and_its_multipliers():
+    result = solve(hs71(np.float64))
+    assert_all_reach(result, 17.0140173, 2e-6)
+    np.testing.assert_allclose(result.multipliers.ineq, [0.55229366], rtol=1e-4)
+    np.testing.assert_allclose(result.multipliers.eq, [0.16146857], rtol=1e-4)
+    assert result.njev > 0
+    assert np.all(result.runs.nfev < 20_000), "an easy problem should cost little"
+
+
+def test_hock_schittkowski_71_in_float32():
+    result = solve(hs71(np.float32))
+    assert result.fun.dtype == np.float32
+    assert_all_reach(result, 17.0140173, 17e-3)
+
+
+def test_the_tolerance_decides_feasibility():
+    problem = Problem(lambda x: x[0], lower=[0], upper=[1], ineq=lambda x: 1.000002 - x[0])
+    assert_all_reach(solve(problem, ineq_tol=1e-4), 1.000002 - 1e-4, 1e-9)
+    strict = solve(problem, ineq_tol=1e-8)
+    assert strict.status == Status.INFEASIBLE
+    np.testing.assert_allclose(strict.violation, 2e-6, rtol=1e-6)
+
+
+def test_a_model_that_is_nan_on_part_of_the_box():
+    problem = Problem(lambda v: jnp.sqrt(v[0]) + (v[1] - 1) ** 2, lower=[-1, -1], upper=[4, 4])
+    assert_all_reach(solve(problem), 0, 1e-3)
+
+
+def test_a_maximum_over_an_integer_and_a_stepped_variable():
+    problem = Problem(
+        lambda v: v[0] * v[1],
+        lower=[0, 0],
+        upper=[10, 10],
+        ineq=lambda v: v.sum() - 7.5,
+        integer=[True, False],
+        step=[0, 0.25],
+        maximize=True,
+    )
+    result = solve(problem)
+    assert_all_reach(result, 14, 0)
+    assert result.x.tolist() == [4, 3.5]
+
+
+def test_an_assignment_problem_of_binaries_under_equalities():
+    from scipy.optimize import linear_sum_assignment
+
+    cost = np.random.default_rng(0).uniform(size=(5, 5))
+    problem = Problem(
+        lambda x: jnp.sum(cost * x),
+        lower=np.zeros((5, 5)),
+        upper=np.ones((5, 5)),
+        eq=lambda x: [x.sum(axis=0) - 1, x.sum(axis=1) - 1],
+        integer=True,
+    )
+    result = solve(problem, seeds=4, max_evals=50_000)
+    assert_all_reach(result, cost[linear_sum_assignment(cost)].sum(), 1e-12)
+    assert set(np.unique(result.runs.x)) == {0, 1}
+
+
+def test_kinks():
+    centre = np.arange(6) / 7
+    problem = Problem(
+        lambda x: jnp.abs(x - centre).sum(), lower=[-5] * 6, upper=[5] * 6, eq=lambda x: x.sum() - 1
+    )
+    assert_all_reach(solve(problem), centre.sum() - 1, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["g02", "g17", "g22"])  # many optima; a jump; scales from 1 to 1e10
+def test_the_hard_cec2006_problems(name):
+    best = jaxal.problems.info(name).best_fun
+    result = solve(jaxal.problems.get(name), seeds=5, eq_tol=1e-4, ineq_tol=0, target=best + 1e-4)
+    assert_all_reach(result, best, 1e-4)
+    assert np.all(result.runs.status == Status.TARGET_REACHED)
+
+
+def test_g20_is_infeasible():
+    result = solve(jaxal.problems.get("g20"), seeds=2, eq_tol=1e-4, max_evals=150_000)
+    assert result.status == Status.INFEASIBLE
+    _, ineq, eq = jaxal.problems.get("g20").evaluate(result.x)
+    np.testing.assert_allclose(result.violation, max(ineq.max(), np.abs(eq).max()), rtol=1e-9)
+    assert result.violation < 0.1
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return x**2
+
+
+reverse_only.defvjp(lambda x: (x**2, x), lambda x, g: (2 * x * g,))
+
+
+def forward_only(x):
+    return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] ** 2), (0, x))[1]
+
+
+def neither(x):
+    return (reverse_only(x) + forward_only(x)) / 2
+
+
+def circle(square):
+    return Problem(lambda x: x[0] + x[1], lower=[-2, -2], upper=[2, 2], eq=lambda x: square(x).sum() - 1)
+
+
+@pytest.mark.parametrize(
+    ("square", "mode"), [(forward_only, "forward"), (reverse_only, "reverse"), (neither, "finite")]
+)
+def test_derivatives_follow_what_the_model_supports(square, mode):
+    problem = circle(square)
+    assert jaxal._derivatives.choose_mode(jaxal._job.prepare(problem).plan.model) == mode
+    assert_all_reach(solve(problem), -np.sqrt(2), 1e-6)
+
+
+def test_a_mode_that_the_model_lacks_is_refused():
+    with pytest.raises(ValueError, match="derivatives is 'reverse'"):
+        solve(circle(forward_only), jaxal.methods.auto(derivatives="reverse"))
+
+
+def test_no_derivatives():
+    result = solve(circle(jnp.square), jaxal.methods.auto(derivatives="none"))
+    assert_all_reach(result, -np.sqrt(2), 1e-4)
+    assert np.all(result.runs.njev == 0)
+
+
+def test_a_paper_method_takes_sqp():
+    result = solve(circle(jnp.square), jaxal.methods.hgpsal(local=jaxal.local.SQP()), max_evals=20_000)
+    assert_all_reach(result, -np.sqrt(2), 1e-6)
+    np.testing.assert_allclose(result.multipliers.eq, np.sqrt(0.5), rtol=1e-4)
