@@ -1,0 +1,35 @@
+"""Traced values that the user's functions close over, turned into further `args`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxal._model import Model, Values
+from jaxal._pytree import split
+
+
+def hoist(model: Model) -> tuple[Model, list[Any]]:
+    """A model that holds no tracer, and the tracers that it takes after the arrays of `args`."""
+    if not model.traceable:
+        return model, []
+    closed = jax.make_jaxpr(model.at)(jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes)
+    tracers = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
+    if not tracers:
+        return model, []
+    jaxpr, count = closed.jaxpr, len(model.args.shapes)
+    constants = [None if isinstance(value, jax.core.Tracer) else value for value in closed.consts]
+
+    @jax.jit
+    def at(x: Array, arrays: list[Any]) -> Values:
+        hoisted = iter(arrays[count:])
+        filled = [next(hoisted) if value is None else value for value in constants]
+        return Values(*jax.core.eval_jaxpr(jaxpr, filled, x, *arrays[:count]))
+
+    def over(x: Array, arrays: list[Any], _counted: Array) -> Values:
+        return jax.vmap(at, (0, None))(x, arrays)
+
+    shapes = (*model.args.shapes, *split(tracers, model.dtype)[1].shapes)
+    args = model.args._replace(treedef=jax.tree.structure(list(shapes)), leaves=shapes)
+    return dataclasses.replace(model, at=at, over=over, args=args), tracers
