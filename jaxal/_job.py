@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxal import methods
 from jaxal._evaluation import History
+from jaxal._layout import precision
 from jaxal._loop import Inputs, Outcome, Plan, members_of
 from jaxal._memory import require_room
 from jaxal._method import Method
@@ -82,17 +83,18 @@ def prepare(
     arrays, args_skeleton = split(args, dtype)
     parameters, method_skeleton = _split_method(method, dtype)
     sign = -1 if problem.maximize else 1
+    host: Any = np  # NumPy's arrays stand in for JAX's, which would each cost a transfer
     inputs = Inputs(
         space=space,
         args=arrays,
         method=parameters,
         x0=space.lower if x0 is None else x0,
-        has_x0=np.asarray(x0 is not None),
-        key=np.zeros(2, np.uint32),
+        has_x0=host.asarray(x0 is not None),
+        key=host.zeros(2, np.uint32),
         eq_tol=_tolerance("eq_tol", eq_tol, dtype),
         ineq_tol=_tolerance("ineq_tol", ineq_tol, dtype),
         max_evals=_budget(max_evals, members_of(method, space.size), space.size),
-        target=np.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
+        target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
     )
     model = inspect(problem._functions, dtype, args_skeleton)
     job = Job(problem, method, Plan(model, method_skeleton, space.has_grid, bool(history)), inputs, seeds)
@@ -125,7 +127,7 @@ def _check_integers(args: Any) -> None:
             if dtype != array.dtype and array.size:
                 limits = np.iinfo(dtype)
                 if int(array.min()) < limits.min or int(array.max()) > limits.max:
-                    cure = "" if jax.config.jax_enable_x64 else ", or turn on jax_enable_x64"
+                    cure = "" if precision() == np.float64 else ", or turn on jax_enable_x64"
                     where = jax.tree_util.keystr(path)
                     raise ValueError(f"args{where} holds an integer beyond {dtype}; pass it as a float{cure}")
 
@@ -138,7 +140,7 @@ def _warn_if_too_fine(job: Job) -> None:
         if name == "ineq_tol" and value == 0:  # it asks for the inside, which any precision can reach
             continue
         cure = 'turn on float64 first, by jax.config.update("jax_enable_x64", True)'
-        if jax.config.jax_enable_x64:
+        if precision() == np.float64:
             cure = "give float64 bounds: with jax_enable_x64 on, only float32 bounds make a float32 run"
         warnings.warn(
             f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}", stacklevel=4

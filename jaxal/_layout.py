@@ -81,6 +81,7 @@ class Layout:
             lower = upper
         leaves, treedef = jax.tree.flatten_with_path(lower, is_leaf=_is_array)
         shapes = [_shape(leaf) for _, leaf in leaves]
+        structure: Any
         others, structure = jax.tree.flatten(upper, is_leaf=_is_array)
         if structure == treedef:
             shapes = [shape or _shape(other) for shape, other in zip(shapes, others, strict=True)]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -88,7 +87,7 @@ class Problem:
                 )
         layout = Layout.of(lower, upper)
         self._given = (lower, upper)
-        self._spaces: dict[bool, Space] = {}
+        self._spaces: dict[np.dtype, Space] = {}
         self._name = name
         self._functions = Functions(
             tuple(map(Keyed, callables.values())), layout, bool(maximize), bool(traceable)
@@ -148,9 +147,9 @@ class Problem:
 
     def _space(self) -> Space:
         """The box and grids at the precision now in force."""
-        x64 = jax.config.jax_enable_x64
-        if x64 in self._spaces:
-            return self._spaces[x64]
+        default = precision()
+        if default in self._spaces:
+            return self._spaces[default]
         dtype = precision(*self._given)
         lower, upper, integer, step = self._flat
         with np.errstate(over="ignore", invalid="ignore"):
@@ -161,7 +160,7 @@ class Problem:
                     raise ValueError(f"lower and upper of {name} are too large for {dtype}; narrow the box")
             space = Space.of(lower, upper, integer != 0, step, dtype)
         if namespace(space) is np:
-            self._spaces[x64] = space
+            self._spaces[default] = space
         return space
 
     def __repr__(self) -> str:

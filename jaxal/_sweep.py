@@ -68,7 +68,9 @@ def _plain(value: Any) -> Any:
     """A value for a table's cell, where a part is named by the fields that differ from its defaults."""
     if not dataclasses.is_dataclass(value):
         return "None" if value is None else value
-    given = [(field, getattr(value, field.name)) for field in dataclasses.fields(value)]
+    given: list[tuple[Any, Any]] = [
+        (field, getattr(value, field.name)) for field in dataclasses.fields(value)
+    ]
     changed = [
         f"{field.name}={_plain(own)}" for field, own in given if not np.array_equal(own, field.default)
     ]
@@ -97,7 +99,9 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
         raise TypeError("sweep needs the host; under a JAX transformation, vmap solve over the parameter")
     if single := options.keys() & {"callback", "time_limit", "checkpoint"}:
         raise TypeError(f"{min(single)} belongs to a single solve; call solve for each setting instead")
-    hosts = {name: options.pop(name) for name in ("progress", "devices", "workers") if name in options}
+    hosts: dict[str, Any] = {
+        name: options.pop(name) for name in ("progress", "devices", "workers") if name in options
+    }
     if not getattr(problem, "traceable", True):
         hosts["args"] = options.pop("args", None)  # a black box gets its data as it was given
     settings, method = _settings(grid), as_method(method)

@@ -115,7 +115,9 @@ def _picture(points: dict[str, tuple[float, float, float]], problems: int) -> Fi
     for (label, (cold, warm, success)), marker in zip(points.items(), "osD^vPXp", strict=True):
         (dot,) = ax.plot(warm, 100 * success, marker, markersize=9, label=label)
         ax.plot([warm, cold], [100 * success] * 2, "-|", color=dot.get_color(), linewidth=1, markevery=[1])
-    ax.set(xscale="log", ylim=(-4, 104), ylabel="runs solved, %", title=f"CEC 2006 problems: {problems}")
+    ax.set(
+        xscale="log", ylim=(-4, 104), ylabel="runs solved, %", title=f"On {problems} of the CEC 2006 problems"
+    )
     ax.set_xlabel("seconds for 30 runs: warm (marker) and cold (bar)")
     ax.grid(alpha=0.3)
     figure.legend(
