@@ -14,6 +14,7 @@ from jax.extend.random import define_prng_impl
 
 from jaxal._loop import Run, State
 
+NEEDED = jax.__version_info__ < (0, 12)
 _FACTORS = 0xD2511F53, 0xCD9E8D57
 _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
 
@@ -74,4 +75,4 @@ class _ShardableRun(Run):
 
 def shardable_run() -> type[Run]:
     """The kind of run for a program that may be sharded. Its random numbers are those of any other."""
-    return _ShardableRun if jax.device_count() > 1 else Run
+    return _ShardableRun if NEEDED and jax.device_count() > 1 else Run

@@ -123,6 +123,7 @@ def test_pieces_fit_and_divide_evenly(devices, at_once):
         assert -(-runs // spread.width) == -(-runs // (at_once * used))
 
 
+@pytest.mark.skipif(not _philox.NEEDED, reason="this JAX shards its own generator")
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_shardable_generator_gives_the_bits_of_philox(x64):
     def draws(impl):
