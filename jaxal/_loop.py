@@ -278,7 +278,8 @@ class Run:
         state = state._replace(local=inner, ledger=ledger, phase=jnp.int32(_REFINE))
         reached = jnp.where(ledger.leader.feasible, ledger.leader.fun, jnp.inf)
         if (solution := self._solution(state)) is not None:
-            reached, at_best = solution.fun, jnp.all(solution.x == ledger.best.x)
+            reached, near = solution.fun, jnp.finfo(solution.x.dtype).eps ** 0.5 * search.space.width
+            at_best = (reached < jnp.inf) & jnp.all(jnp.abs(solution.x - ledger.best.x) <= near)
             state = state._replace(multipliers=select(at_best, solution.multipliers, state.multipliers))
 
         def finish(state: State) -> State:

@@ -43,7 +43,7 @@ class Solution(NamedTuple):
     """Where a local search that treats the constraints themselves stands.
 
     Attributes:
-        fun: The objective at `x` if that is feasible or about to be; else infinite.
+        fun: The objective at `x` if that is feasible or about to be, and the multipliers hold; else infinite.
     """
 
     x: Array

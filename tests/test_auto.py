@@ -1,5 +1,7 @@
 """The default method on problems whose answers are known, each chosen for a way that solvers go wrong."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import jaxal
 from jaxal import Problem, Status, solve
 
 
+@functools.cache
 def hs71(dtype):
     return Problem(
         lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],
@@ -76,6 +79,14 @@ def test_hock_schittkowski_71_and_its_multipliers():
     np.testing.assert_allclose(result.multipliers.eq, [0.16146857], rtol=1e-4)
     assert result.njev > 0
     assert np.all(result.runs.nfev < 20_000), "an easy problem should cost little"
+
+
+def test_every_seed_gives_the_same_multipliers():
+    problem = hs71(np.float64)
+    for seed in range(40):
+        np.testing.assert_allclose(
+            solve(problem, seeds=[seed]).multipliers, [[0.55229], [0.16147]], rtol=1e-3
+        )
 
 
 def test_hock_schittkowski_71_in_float32():

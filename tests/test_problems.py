@@ -72,6 +72,14 @@ def test_model_keeps_float32_and_uses_no_slow_operation(name):
             assert value.aval.dtype != jnp.float64 or value.aval.weak_type, equation
 
 
+def test_the_recorded_g22_point_beats_the_report_by_pygmo():
+    info = problems.info("g22")
+    fun, *eq, ineq = pygmo.problem(pygmo.cec2006(22)).fitness(info.best_x)
+    assert fun == info.best_fun < 236.430976
+    assert np.abs(eq).max() <= 1e-4
+    assert ineq <= 0
+
+
 def test_grids_of_the_designs_are_declared():
     assert_array_equal(np.flatnonzero(problems.get("speed_reducer").integer), [2])
     assert_array_equal(problems.get("pressure_vessel").step, [0.0625, 0.0625, 0, 0])

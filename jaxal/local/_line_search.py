@@ -74,7 +74,7 @@ def find_wall(near: Point, line: Line, wanted: Array, evaluate: Evaluate) -> tup
     """Bisect for the variable and value at which the objective jumps between `near` and `line.beyond`.
 
     The path between them changes one variable at a time, so one bisection finds both. A region where the
-    model is not finite counts as a jump. Returns the ledger, a mask of that variable, and the last good point.
+    model is not finite counts as a jump. Returns the ledger, a mask of that variable, and a good point.
     """
     size, dtype = near.x.size, near.x.dtype
 

@@ -81,7 +81,8 @@ class SQP(Local):
     def solution(self, state: _State) -> Solution:
         point = state.point
         multipliers = Multipliers(*jnp.split(state.step.multipliers, [point.ineq.size]))
-        usable = point.feasible | (state.progress.close & (state.undercut == 0))
+        # Multipliers at their cap belong to the penalty, not to the problem.
+        usable = (point.feasible | state.progress.close) & (state.undercut == 0) & ~state.step.qp.elastic
         return Solution(point.x, jnp.where(usable, point.fun, jnp.inf), multipliers)
 
     def step(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[_State, Ledger]:

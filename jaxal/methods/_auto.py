@@ -5,6 +5,7 @@ from typing import Any
 from jaxal._method import Method
 from jaxal._pytree import part, static
 from jaxal.local import SQP, HookeJeeves
+from jaxal.methods._large import large
 from jaxal.outer import Scaled
 from jaxal.population import DifferentialEvolution
 

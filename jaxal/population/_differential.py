@@ -22,13 +22,13 @@ class _Memory(NamedTuple):
 class DifferentialEvolution(Population):
     """Storn and Price's rand/1/bin, with Brest's self-adapting parameters and with restarts.
 
-    A trial takes each variable, with chance CR, from `a + F (b - c)` for three random members, and replaces its
-    parent if it is no worse. Each member has its own F and CR, which survive with its successes.
+    A trial takes each variable, with chance CR, from `a + F (b - c)` for three random members, and replaces
+    its parent if it is no worse. Each member has its own F and CR, which survive with its successes.
     Members live on from round to round until they have gathered in one spot, and are then drawn anew.
 
     Args:
         size: The number of members; by default 4 a variable, from 20 to 80.
-        max_generations: For each round. The first rounds run fewer, so that easy problems cost little.
+        max_generations: For each round. Round k runs at most 10 k, and 10 (n + 1): easy problems cost little.
         adaptation_rate: The chance that a trial draws a new F, and likewise a new CR.
         restart_spread: It restarts when the members span less than this share of the box in every variable.
     """
@@ -94,4 +94,5 @@ class DifferentialEvolution(Population):
         return members, memory._replace(settings=jnp.where(wins[None], memory.tried, memory.settings))
 
     def done(self, members: Members, memory: _Memory, search: Search) -> Array:
-        return search.generation >= jnp.minimum(self.max_generations, 10 * (search.round + 1))
+        share = 10 * jnp.minimum(search.round + 1, search.space.size + 1)
+        return search.generation >= jnp.minimum(self.max_generations, share)
