@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxal
+from jaxal._kernels import ONE_KERNEL_OPTIONS
 
 OUTERS, POPULATIONS, LOCALS = jaxal.outer.__all__, jaxal.population.__all__, jaxal.local.__all__
 CASES = [
@@ -26,12 +27,10 @@ def model(x):
     return (x[0] - x[2]) ** 2 + (x[1] - 2.7) ** 2, x[0] + x[1] - 2.5, (x[1] - 2) * (x[1] + 1)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """These runs are short, and the compiler's optimisations would be most of their time."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.fixture(autouse=True)
+def quick_compilation(monkeypatch):
+    """These runs are short, and the compiler's optimisations would be much of their time."""
+    monkeypatch.setitem(ONE_KERNEL_OPTIONS, "xla_backend_optimization_level", 0)
 
 
 def test_every_pair_of_parts_meets_and_every_part_runs_in_float32():
@@ -52,7 +51,7 @@ def test_parts_solve_a_mixed_integer_problem_together(outer, population, local, 
         runs = jax.device_get(jaxal.solve(problem, method, seeds=3, max_evals=BUDGET, ineq_tol=1e-4).runs)
     fun, g, h = model(runs.x.T.astype(float))
     assert runs.x.dtype == runs.fun.dtype == dtype
-    assert ((LOWER <= runs.x) & (runs.x <= UPPER)).all()
+    assert ((runs.x >= LOWER) & (runs.x <= UPPER)).all()
     assert_array_equal(runs.x[:, 1], np.round(runs.x[:, 1]))
     assert_allclose(runs.fun, fun, rtol=1e-6)
     assert_allclose(runs.violation, np.maximum(g, np.abs(h)), atol=1e-6)
