@@ -14,7 +14,6 @@ from jaxal._pytree import number, part, static, whole
 from jaxal._search import Search
 from jaxal.local._walking import Walk, begin
 
-
 _GROWTH, _DECAY = 3.0, 0.6  # a length is steady when about one trial in three succeeds
 
 
@@ -38,17 +37,17 @@ class _Sweep(NamedTuple):
 class Coordinate(Local):
     """Random moves of each variable in turn, until one succeeds: Algorithm 3.2 of Rocha and Fernandes.
 
-    The paper's form is `Coordinate(sweeps=1, adaptive=False, extrapolate=False)`. A variable on a grid moves by
-    at least one grid step.
+    The paper's form is one sweep with the three flags off. A variable on a grid moves by at least one step.
 
     Args:
         max_iterations: max_local. As in the paper, the count runs from 1, so a variable gets one trial fewer.
         radius: δ. The longest move, Δ, is at first this share of the widest range.
         sweeps: The passes over all variables in one search.
-        adaptive: Each variable has its own Δ, which grows on a success, shrinks on a failure and is handed on to
+        adaptive: Each variable has its own Δ, which grows on a success, shrinks on a failure and passes to
             the next search. Its trials alternate in sign, and one beyond a bound stops there. If False, Δ is
             fixed and such a trial is rejected.
         extrapolate: After a pass, double the way made since the last pass for as long as that is better.
+        jump: A variable's first trial in a search reaches over its whole range, to leave a local minimum.
     """
 
     max_iterations: int = static(default=10, minimum=2)
@@ -56,6 +55,7 @@ class Coordinate(Local):
     sweeps: int = whole(default=3)
     adaptive: bool = flag(default=True)
     extrapolate: bool = flag(default=True)
+    jump: bool = flag(default=True)
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         lengths = jnp.full_like(start.x, self.radius * jnp.max(search.space.width))
@@ -68,7 +68,7 @@ class Coordinate(Local):
         return _State(walk, anchor, walk.done)
 
     def _shares(self, draws: Array) -> Array:
-        """Each variable's moves as shares of its length. After a failure, the other side is the better bet."""
+        """Each variable's moves as shares of its length. After a failure the other side is likelier."""
         shares = 2 * draws - 1
         upwards = (shares[:, :1] > 0) == (indices(shares.shape[1]) & 1 == 0)[None]
         return jnp.where(self.adaptive, jnp.where(upwards, 1, -1) * jnp.abs(shares), shares)
@@ -81,14 +81,16 @@ class Coordinate(Local):
             i, beyond, unknown = jnp.clip(sweep.variable, 0, n - 1), sweep.variable == n, sweep.variable < 0
             length, old, step = (take(row, i) for row in (sweep.lengths, sweep.x, space.step))
             share = take(draws, i * attempts + sweep.attempt)
-            new = old + jnp.sign(share) * jnp.maximum(jnp.abs(share) * length, step)
+            jumps = jnp.logical_and(self.jump, (walk.iteration == 0) & (sweep.attempt == 0))
+            reach = jnp.where(jumps, take(space.width, i), length)
+            new = old + jnp.sign(share) * jnp.maximum(jnp.abs(share) * reach, step)
             inside = (take(space.lower, i) <= new) & (new <= take(space.upper, i))
             x = jnp.where((indices(n) == i) & jnp.logical_or(inside, self.adaptive), new, sweep.x)
             x = space.project(jnp.where(unknown, sweep.x, jnp.where(beyond, 2 * sweep.x - state.anchor, x)))
             ledger, point = search.evaluate(sweep.ledger, x, unknown | jnp.any(x != sweep.x))
             better = point.merit < sweep.merit
             adapted = jnp.minimum(jnp.where(better, _GROWTH, _DECAY) * length, take(space.width, i))
-            adapts = jnp.logical_and(self.adaptive, ~(beyond | unknown))
+            adapts = jnp.logical_and(self.adaptive, ~(beyond | unknown | jumps))
             over = unknown | (better != beyond) | (sweep.attempt + 1 >= attempts)
             x = jnp.where(better, point.x, sweep.x)
             return _Sweep(

@@ -28,7 +28,7 @@ class Descent(Local):
     Args:
         max_iterations: max_local. As in the paper, the count runs from 0, so there is one more trial.
         radius: δ, how far each variable of an exploring point may lie from the best point.
-        adaptive: A success multiplies the step by 8, the next search goes on with it, and the exploring points
+        adaptive: A success multiplies the step by 8, the next search keeps it, and the exploring points
             lie no farther than a tenth of it. If False, the step returns to 1 as in the paper.
     """
 

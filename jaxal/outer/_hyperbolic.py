@@ -46,7 +46,7 @@ class Hyperbolic(Outer):
         progress_ratio: nu, the share of the last ‖V‖ above which τ grows.
         max_multiplier: δ⁺.
         relaxation: β. At most half of `eq_tol` is used.
-        min_accuracy: ϵ. It may stop once ‖V‖ and pτμ, the most that p satisfied constraints add, are below it.
+        min_accuracy: ϵ. It may stop once ‖V‖ and pτμ, the most that p met constraints add, are below it.
         max_rounds: The most rounds.
         patience: To stop, it also needs a feasible point and this many rounds without gain.
         scale_above: A constraint whose violations in the first population are typically larger than this is

@@ -60,7 +60,7 @@ class Rockafellar(Outer):
     relaxation: float = number(default=1e-5)
     first_relaxation: float = number(default=1e-3)
     min_relaxation: float = number(default=1e-12)
-    max_first_penalty: float = number(default=10.0, minimum=1e-6)
+    max_first_penalty: float = number(default=1e-3, minimum=1e-6)
     penalty_growth: float = number(default=2.0, minimum=1)
     min_penalty: float = number(default=1e-12, minimum=1e-30)
     max_penalty: float = number(default=1e12, minimum=1e-30, maximum=1e30)
