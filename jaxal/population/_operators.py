@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._arrays import argmin, index_below, indices, order, take
+from jaxal._kernels import once
 
 
 def _root(base: Array, index: Array | float) -> Array:
@@ -40,7 +41,10 @@ def fittest(merit: Array, count: int) -> Array:
 
 def simulated_binary(first: Array, second: Array, draws: Array, index: Array | float) -> tuple[Array, Array]:
     """The two children ((1 ± β) first + (1 ∓ β) second) / 2 of Deb and Agrawal's crossover."""
-    spread = _root(jnp.where(draws <= 0.5, 2 * draws, 0.5 / (1 - draws)), index).astype(first.dtype)
+    # On its own and flat, this vectorises; fused with the gathers of the parents it takes six times as long.
+    flat = draws.ravel()
+    spread = once(lambda: _root(jnp.where(flat <= 0.5, 2 * flat, 0.5 / (1 - flat)), index))
+    spread = spread.reshape(draws.shape).astype(first.dtype)
     middle, half = (first + second) / 2, spread * (first - second) / 2
     return middle + half, middle - half
 
