@@ -35,7 +35,7 @@ class Expansion:
         self._model, self._space, self._args = _joint(model, moving), space, args
         if choose_mode(self._model) == "finite":
             raise TypeError(
-                "a derivative of solve needs the derivatives of the problem's functions, which JAX cannot take; "
+                "a derivative of solve needs those of the problem's functions, which JAX cannot take; "
                 "give them a jax.custom_jvp, or wrap args and the bounds in jax.lax.stop_gradient"
             )
 
@@ -66,7 +66,7 @@ class Expansion:
         if supports(self._model, "forward"):
             try:
                 return jax.jacfwd(gradient)(x).T
-            except Exception:  # noqa: BLE001, S110 - a custom rule may itself have no derivative
+            except Exception:  # a custom rule may itself have no derivative
                 pass
         # Reverse rules seldom have derivatives of their own, so this takes differences of exact gradients.
         length = jnp.finfo(x.dtype).eps ** (1 / 3) * reach

@@ -119,7 +119,7 @@ class Answer:
         return _Linear(rows[0], rows[1:] / lengths[:, None], lengths, self.side, data[0], rates)
 
     def _anchors(self, upper: Array) -> Array:
-        """The rates of each variable's bound in the box's moving numbers. A grid moves with its lower bound."""
+        """The rates of each variable's bound in the moving box. A grid moves with its lower bound."""
         space, grid = self.space, self.space.step > 0
         steps = jnp.where(grid, jnp.round((self.point.x - space.lower) / space.step), 0)
         shares = (grid | ~upper, ~grid & upper, steps)
@@ -185,7 +185,7 @@ class Answer:
         return jnp.isfinite(size) & (size <= self.near * whole + jnp.fmax(second - first, 0))
 
     def keeps(self, linear: _Linear, touching: Array, steps: Array) -> Array:
-        """For each column, whether `steps` stay on all `touching` constraints. If not, the answer has a kink."""
+        """Whether each column of `steps` stays on all `touching` constraints; if not, there is a kink."""
         rates = jnp.where(touching[:, None], self.rates(linear), 0)
         drift = jnp.where(touching[:, None], linear.change(steps) + rates, 0)
         moved, shifted, off = (jnp.max(jnp.abs(rows), axis=0) for rows in (steps, rates, drift))
@@ -213,7 +213,7 @@ class _Iterate(NamedTuple):
 def point_rates(answer: Answer) -> Array:
     """The rates of the variables, the constraints and the multipliers, in that order.
 
-    They are taken after one Newton step, which removes most of the answer's error. If that step changes the
+    They are taken after one Newton step, which removes most of the error. If that step changes the
     least curvature, the true one is zero, as in a flat valley or at the bottom of x⁴.
     """
     multipliers = answer.multipliers / jnp.pad(

@@ -43,7 +43,7 @@ class _Line(NamedTuple):
 class Optax(Local):
     """A gradient method from optax on the merit, kept in the box.
 
-    A variable that its gradient presses against a bound is held there, and each step is projected. An optimiser
+    A variable that its gradient presses against a bound is held, and each step is projected. An optimiser
     that asks for a line search gets one along that projected path in place of its own, so that every
     evaluation is counted. A gradient counts as a Jacobian. In every other round the variables with a grid are
     relaxed and then rounded; otherwise, and always with finite differences, they stay where they start.

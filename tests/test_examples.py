@@ -1,0 +1,53 @@
+"""The examples, each against an answer found by other means."""
+
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+
+def example(name):
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py")))
+
+
+@pytest.fixture
+def picture(tmp_path):
+    yield tmp_path / "picture.png"
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
+def test_optimal_control_finds_the_closed_form(picture):
+    result = example("optimal_control").main(picture, seeds=1)
+    assert result.feasible
+    assert_allclose(result.fun, 4, atol=1e-3)
+    assert_allclose(result.x, [-6, -4, -2, 0, 0, 0, 0, -2, -4, -6], atol=0.02)
+
+
+def test_the_controller_is_safe_and_nearly_the_best_possible(picture):
+    script = example("neural_controller")
+    result, bound = script.main(picture, seeds=1, max_evals=10_000)
+    assert bound - 1e-5 <= result.fun <= 1.03 * bound
+    weights = jax.device_get(result.x)
+    for angle in script.LEANS:
+        rate = 0.0
+        for _ in range(script.STEPS):
+            torque = script.MAX_TORQUE * np.tanh(
+                weights["output"] @ np.tanh(weights["hidden"] @ [angle, rate])
+            )
+            rate += script.DT * (np.sin(angle) + torque)
+            angle += script.DT * rate
+            assert abs(rate) <= script.SPEED_LIMIT + 2e-6
+        assert abs(angle) < 0.1
+
+
+def test_the_truss_and_its_slope_match_enumeration(picture):
+    script = example("truss")
+    result, slope = script.main(picture, seeds=2)
+    lighter, weight, heavier = script.by_enumeration(script.LOAD + np.array([-1, 0, 1]))
+    assert weight - 0.02 <= result.fun <= weight + 1e-6
+    assert slope > 0
+    assert_allclose(slope, (heavier - lighter) / 2, rtol=0.05)
