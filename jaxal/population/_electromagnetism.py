@@ -15,7 +15,8 @@ from jaxal.population._pairs import by_tiles, product
 def charges(merit: Array, variables: int) -> Array:
     """exp(-n gap / Σ gaps), with each gap taken to the least merit. An infinite one counts as the widest."""
     finite = jnp.isfinite(merit - jnp.min(merit))
-    gaps = jnp.where(finite, merit - jnp.min(merit), 0)
+    # XLA divides by way of the reciprocal, which for the very largest numbers is flushed to 0.
+    gaps = jnp.where(finite, jnp.minimum(merit - jnp.min(merit), jnp.finfo(merit.dtype).max / 8), 0)
     # Dividing by the widest first keeps the sum from overflowing.
     gaps = jnp.where(finite, _relative(gaps, jnp.max(gaps)), 1)
     return jnp.exp(-variables * _relative(gaps, jnp.sum(gaps)))
