@@ -227,7 +227,7 @@ def point_rates(answer: Answer) -> Array:
 
 
 def _newton(answer: Answer, iterate: _Iterate) -> tuple[_Iterate, tuple[Array, Array]]:
-    """Solve the KKT system for a Newton step and for the rates. Also gives the least curvature in the face."""
+    """Solve the KKT system for a Newton step and for the rates. Also the least curvature in the face."""
     m, n, reach, tight = answer.count, answer.space.size, answer.reach, answer.tight
     linear = answer.linearise(iterate.x)
     lengths = jnp.pad(linear.lengths, (0, n), constant_values=1)
