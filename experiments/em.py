@@ -36,7 +36,10 @@ RULES = {
 }
 GROWTHS = {f"gamma = {gamma}": {"penalty_growth": gamma} for gamma in (2, 10)}
 SPLITS = {f"{k} rounds of {n}": {"max_rounds": k, "max_generations": n} for k, n in ((50, 30), (30, 50))}
-FIGURES = {1: [("mean", RULES), ("best", RULES)], 2: [("best", GROWTHS), ("best", SPLITS)]}
+FIGURES: dict[int, list[tuple[str, dict[str, Any]]]] = {
+    1: [("mean", RULES), ("best", RULES)],
+    2: [("best", GROWTHS), ("best", SPLITS)],
+}
 
 
 def recipe(*, literal: bool, local: str = "coordinate", generations: int = 1500) -> jaxal.Method:
@@ -56,6 +59,7 @@ def recipe(*, literal: bool, local: str = "coordinate", generations: int = 1500)
         method = method.replace(
             two_sided=False, max_first_penalty=10, max_generations=30, patience=0, scale_above=math.inf
         )
+    assert isinstance(method.population, jaxal.population.Electromagnetism)
     return method.replace(max_rounds=math.ceil(generations / method.population.max_generations))
 
 

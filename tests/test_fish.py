@@ -33,7 +33,7 @@ def test_views_in_uneven_tiles():
     views = jax.device_get(jax.jit(lambda: look(jnp.array(unit), jnp.array(merit), 0.8, native=True))())
     for i in range(151):
         radius, seen = view_of(i, unit, 0.8)
-        assert (views.count[i], views.best[i]) == (len(seen), min(seen, key=merit.__getitem__))
+        assert (views.neighbours[i], views.best[i]) == (len(seen), min(seen, key=merit.__getitem__))
         assert_allclose([views.radius[i], *views.to_centroid[i]], [radius, *unit[seen].mean(0) - unit[i]])
 
 

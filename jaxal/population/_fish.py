@@ -25,7 +25,7 @@ class Views(NamedTuple):
     """What each fish sees. Lengths are in the unit box."""
 
     radius: Array
-    count: Array  # of the other fish within it
+    neighbours: Array  # the number of other fish within it
     best: Array  # the index of the best of them; any if there is none
     to_centroid: Array
 
@@ -95,7 +95,7 @@ class FishSwarm(Population):
         views = once(lambda: look(unit, merit, self.visual, native=search._native))
 
         def decide() -> tuple[Array, Array, Array]:
-            roomy = (views.count > 0) & (views.count <= self.crowding * size)
+            roomy = (views.neighbours > 0) & (views.neighbours <= self.crowding * size)
             chases = roomy & (take(merit, views.best) < merit)
             mate = index_below(picks, size)
             in_view = jnp.linalg.norm(take(unit, mate) - unit, axis=1) <= views.radius
