@@ -1,16 +1,38 @@
 """Traced values that the user's functions close over, turned into further `args`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxal._model import Model, Values
-from jaxal._pytree import split
+from jaxal._model import Functions, Model, Values, inspect
+from jaxal._pytree import Skeleton, split
 
 
-def hoist(model: Model) -> tuple[Model, list[Any]]:
+class _Open(Exception):
+    """Carries a model and its tracers past the cache, which must not keep them alive."""
+
+
+def model_of(functions: Functions, dtype: np.dtype, args: Skeleton) -> tuple[Model, list[Any]]:
+    """The model of these functions, and the tracers to append to the arrays of `args`."""
+    try:
+        return _closed(functions, dtype, args), []
+    except _Open as found:
+        return found.args[0], found.args[1]
+
+
+@functools.lru_cache(maxsize=128)
+def _closed(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
+    model, tracers = _hoist(inspect(functions, dtype, args))
+    if tracers:
+        raise _Open(model, tracers)
+    return model
+
+
+def _hoist(model: Model) -> tuple[Model, list[Any]]:
     """A model that holds no tracer, and the tracers that it takes after the arrays of `args`."""
     if not model.traceable:
         return model, []

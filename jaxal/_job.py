@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal import methods
+from jaxal._closures import model_of
 from jaxal._evaluation import History
 from jaxal._layout import precision
 from jaxal._loop import Inputs, Outcome, Plan, members_of
 from jaxal._memory import require_room
 from jaxal._method import Method
-from jaxal._model import inspect
 from jaxal._names import unknown
 from jaxal._problem import Problem
 from jaxal._pytree import Skeleton, namespace, split
@@ -81,12 +81,13 @@ def prepare(
     if problem.traceable:
         _check_integers(args)
     arrays, args_skeleton = split(args, dtype)
+    model, captured = model_of(problem._functions, dtype, args_skeleton)
     parameters, method_skeleton = _split_method(method, dtype)
     sign = -1 if problem.maximize else 1
     host: Any = np  # NumPy's arrays stand in for JAX's, which would each cost a transfer
     inputs = Inputs(
         space=space,
-        args=arrays,
+        args=[*arrays, *captured],
         method=parameters,
         x0=space.lower if x0 is None else x0,
         has_x0=host.asarray(x0 is not None),
@@ -96,7 +97,6 @@ def prepare(
         max_evals=_budget(max_evals, members_of(method, space.size), space.size),
         target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
     )
-    model = inspect(problem._functions, dtype, args_skeleton)
     job = Job(problem, method, Plan(model, method_skeleton, space.has_grid, bool(history)), inputs, seeds)
     require_room(job)
     if dtype == np.float32:
@@ -107,7 +107,7 @@ def prepare(
 
 def _split_method(method: Method, dtype: np.dtype) -> tuple[list[Any], Skeleton]:
     leaves, treedef = jax.tree.flatten(method)
-    if all(type(leaf) in (int, float) for leaf in leaves):
+    if all(type(leaf) in (bool, int, float) for leaf in leaves):
         return _split_numbers(treedef, dtype, *leaves)
     return split(method, dtype, cast=True)
 
@@ -224,8 +224,8 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
     index = xp.argmin(xp.where(points.feasible.any(), by_fun, points.violation))
 
     def known(values: Any, fun: Any) -> Any:
-        """NaN where the model never gave a finite value."""
-        return xp.where(fun < np.inf, values, np.nan)
+        """NaN where the model never gave a finite value. As a factor, it also reaches the derivative."""
+        return values * xp.where(fun < np.inf, 1, np.nan).astype(values.dtype)
 
     runs = Runs(
         x=layout.unflatten(points.x),

@@ -38,7 +38,7 @@ _PLAIN_NAMES = """
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
 # That emitter multiplies matrices by plain loops, which lose to the library above about this many products.
-_LARGEST_PRODUCT = 30_000
+LARGEST_PRODUCT = 30_000
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -55,7 +55,7 @@ def _fits_one_kernel(equation: Any) -> bool:
         left, right = (operand.aval for operand in equation.invars)
         if min(left.ndim, right.ndim) > 1 or batch:
             depth = math.prod(left.shape[axis] for axis in contracted)
-            return equation.outvars[0].aval.size * depth <= _LARGEST_PRODUCT
+            return equation.outvars[0].aval.size * depth <= LARGEST_PRODUCT
     return equation.primitive.name in _PLAIN
 
 

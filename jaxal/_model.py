@@ -1,7 +1,6 @@
 """The user's functions as one function of a flat vector, inspected before anything compiles."""
 
 import dataclasses
-import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -117,7 +116,6 @@ def _unbound(*_: Any) -> Values:
     raise TypeError("a black box (traceable=False) can be evaluated by solve, but not traced by JAX")
 
 
-@functools.lru_cache(maxsize=128)
 def inspect(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
     """Trace the user's functions once, so that their mistakes are plain Python errors.
 

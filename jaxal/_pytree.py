@@ -42,6 +42,19 @@ def whole(*, default: int | None, minimum: int = 1) -> Any:
     return dataclasses.field(default=default, metadata={"check": _within(int, minimum, 2**31 - 1)})
 
 
+def flag(*, default: bool) -> Any:
+    """A traced boolean field. Code must select on it with `jnp.where`, not with `if`."""
+
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return value
+        if np.ndim(value) or value not in (False, True):
+            raise ValueError(f"{name} must be True or False, not {value!r}")
+        return bool(value)
+
+    return dataclasses.field(default=default, metadata={"check": check})
+
+
 def static(*, default: Any, choices: Sequence[Any] | None = None, minimum: int | None = None) -> Any:
     """A field that shapes the program: one of `choices`, or a size of at least `minimum`."""
 
@@ -53,7 +66,9 @@ def static(*, default: Any, choices: Sequence[Any] | None = None, minimum: int |
     return dataclasses.field(default=default, metadata={"check": check, "static": True})
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(number, whole, static))
+@dataclass_transform(
+    frozen_default=True, kw_only_default=True, field_specifiers=(number, whole, flag, static)
+)
 def part(cls: type[T]) -> type[T]:
     """Make `cls` a frozen, keyword-only dataclass and a pytree that checks its fields when built."""
     own_checks = getattr(cls, "__post_init__", None)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxal._closures import hoist
 from jaxal._evaluation import Point
 from jaxal._job import Job
 from jaxal._kkt import Answer, Moving, point_rates, value_rates
@@ -21,9 +20,8 @@ from jaxal._space import Space
 
 def traced_outcomes(job: Job, run: Callable[[Plan, Inputs, Array], Outcome]) -> Outcome:
     """The outcomes of a job under a JAX transformation."""
-    model, tracers = hoist(job.plan.model)
-    inputs = job.inputs._replace(args=[*job.inputs.args, *tracers])
-    outcomes = run(job.plan._replace(model=model), jax.tree.map(_constant, inputs), job.seeds)
+    model, inputs = job.plan.model, job.inputs
+    outcomes = run(job.plan, jax.tree.map(_constant, inputs), job.seeds)
     tolerances = [inputs.eq_tol, inputs.ineq_tol]
     return _differentiable(model)(outcomes, inputs.space, inputs.args, tolerances)
 

@@ -32,7 +32,9 @@ def describe(name, item):
         fields = {field.name for field in dataclasses.fields(item)} if dataclasses.is_dataclass(item) else ()
         for member, value in sorted(vars(item).items()):
             if member[0] != "_" and member not in fields and member not in getattr(item, "_fields", ()):
-                yield f"{name}.{member}" + (signature(getattr(item, member)) if inspect.isroutine(value) else "")
+                yield f"{name}.{member}" + (
+                    signature(getattr(item, member)) if inspect.isroutine(value) else ""
+                )
 
 
 def test_the_public_interface_is_as_pinned():
@@ -43,7 +45,9 @@ def test_the_public_interface_is_as_pinned():
 def test_the_reference_names_everything_public():
     text = (Path(__file__).parent.parent / "docs" / "reference.md").read_text()
     modules = [jaxal, *filter(inspect.ismodule, (getattr(jaxal, name) for name in jaxal.__all__))]
-    assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
+    assert [
+        name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
+    ] == []
 
 
 def test_importing_is_lean_and_changes_no_option():

@@ -155,6 +155,14 @@ def test_the_hard_cec2006_problems(name):
     assert np.all(result.runs.status == Status.TARGET_REACHED)
 
 
+def test_answers_keep_clear_of_the_edge_of_the_band():
+    """Terms of 1e4 cancel in g21, so a point on the very edge is infeasible when computed another way."""
+    problem = jaxal.problems.get("g21")
+    runs = solve(problem, seeds=30, eq_tol=1e-4).runs
+    assert np.all(runs.feasible)
+    assert np.median(runs.violation) < 1e-4 - 5e-11
+
+
 def test_g20_is_infeasible():
     result = solve(jaxal.problems.get("g20"), seeds=2, eq_tol=1e-4, max_evals=150_000)
     assert result.status == Status.INFEASIBLE

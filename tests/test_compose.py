@@ -55,6 +55,14 @@ def test_a_thousand_instances_each_with_its_own_status():
     assert_allclose(results.fun[possible], demands[possible] ** 2 / 2, atol=1e-5)
 
 
+def test_a_closed_over_value_leaks_no_tracer():
+    def best(centre):
+        return jaxal.solve(jaxal.Problem(lambda x: (x - centre) ** 2, lower=0, upper=1), "lude", seeds=1).fun
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(best, jnp.zeros(())).shape == ()
+
+
 def test_args_bounds_and_keys_leak_no_tracer():
     def best(centre, upper, key):
         return solve("hgpsal", centre, upper, centre, key, seeds=1).fun

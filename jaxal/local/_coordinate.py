@@ -7,10 +7,9 @@ from jax import Array, lax
 
 from jaxal._arrays import indices, put, take, uniform
 from jaxal._evaluation import Ledger
-from jaxal._flags import flag
 from jaxal._kernels import once
 from jaxal._protocols import Local, Start
-from jaxal._pytree import number, part, static, whole
+from jaxal._pytree import flag, number, part, static, whole
 from jaxal._search import Search
 from jaxal.local._walking import Walk, begin
 

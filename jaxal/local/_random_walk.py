@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._evaluation import Ledger
-from jaxal._flags import flag
 from jaxal._protocols import Local, Start
-from jaxal._pytree import part, whole
+from jaxal._pytree import flag, part, whole
 from jaxal._search import Search
 from jaxal.local._walking import Walk, backtrack, begin, noise, probe, unit
 

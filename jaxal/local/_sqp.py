@@ -132,7 +132,7 @@ class SQP(Local):
         rounding = jnp.finfo(c.dtype).eps * (
             jnp.abs(slopes[1:]) @ (jnp.abs(point.x) + 1e-3 * reach) + jnp.abs(c)
         )
-        high = tolerance - progress.margin * rounding
+        high = (1 - 1e-6) * tolerance - progress.margin * rounding
         high = jnp.where(is_eq, jnp.maximum(high, 0), high)
         region = Region(lower, upper, jnp.where(is_eq, -high, -jnp.inf), high)
         cap = progress.penalty * steepness[0] / steepness[1:]
@@ -160,8 +160,10 @@ class SQP(Local):
         # A weak first penalty follows the objective through infeasible ground, and a strong one goes to the
         # nearest feasible point. They end in different optima, so each search draws its own.
         zero, count = jnp.zeros_like(temper[0]), jnp.int32(0)
+        # About 200 in float64: terms that cancel inside the model round by more than its slopes show.
+        margin = zero + jnp.finfo(zero.dtype).eps ** -0.15
         return _Progress(
-            0.1 * 1000 ** temper[0], zero + 8, zero, zero, jnp.array(False), count, count, count, count
+            0.1 * 1000 ** temper[0], margin, zero, zero, jnp.array(False), count, count, count, count
         )
 
     def _judge(self, state: _State, descent: Array, within: Array, best: Point, search: Search) -> _State:

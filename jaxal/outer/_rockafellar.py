@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._evaluation import Point
-from jaxal._flags import flag
 from jaxal._model import Values
 from jaxal._protocols import Multipliers, Outer, Report
-from jaxal._pytree import number, part, whole
+from jaxal._pytree import flag, number, part, whole
 from jaxal.outer._scaling import along, damping
 
 

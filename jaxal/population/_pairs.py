@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._arrays import indices
-from jaxal._kernels import _LARGEST_PRODUCT, once
+from jaxal._kernels import LARGEST_PRODUCT, once
 
 _PAIRS = 2**17  # in a tile: 1 MB an array, for each run of a vmap
 
@@ -21,7 +21,7 @@ def by_tiles(function: Callable[[Array, Array], Any], x: Array, *, native: bool)
     With `native` the tiles are small enough, if they can be, to leave the run a single kernel.
     """
     size, n = x.shape
-    most = (native and _LARGEST_PRODUCT // (size * n)) or max(1, _PAIRS // size)
+    most = (native and LARGEST_PRODUCT // (size * n)) or max(1, _PAIRS // size)
     tiles = -(-size // most)
     height = -(-size // tiles)
     columns, norms = once(lambda: (x.T, jnp.sum(x * x, axis=1)))
