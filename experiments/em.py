@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import jaxal
 from experiments._study import Cell, Study, command_line, table
-from jaxal._job import prepare
+from jaxal._prepare import prepare
 from jaxal.local import Coordinate, Descent, RandomWalk
 
 UNLIMITED = 10**7

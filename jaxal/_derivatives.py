@@ -16,7 +16,7 @@ from jaxal._search import Search
 
 MODES = ("auto", "forward", "reverse", "finite")
 
-# A model without these can be differentiated either way, and need not be tried.
+# Operations that may refuse a mode only when they are lowered.
 _ONE_WAY = ("while", "callback", "custom_vjp", "ffi", "custom_jvp", "nondifferentiable")
 _EXACT: dict[str, Callable[..., Any]] = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 
@@ -37,13 +37,10 @@ def supports(model: Model, mode: str) -> bool:
         return False
     shapes = jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes
     names = {equation.primitive.name for equation in equations(jax.make_jaxpr(model.at)(*shapes).jaxpr)}
-    if not any(word in name for name in names for word in _ONE_WAY):
-        differentiate = jax.jit(_exact(model, mode)).trace
-    else:
-        # Some refusals come only when lowering.
-        differentiate = jax.jit(_exact(model, mode)).lower
     try:
-        differentiate(*shapes)
+        traced = jax.jit(_exact(model, mode)).trace(*shapes)
+        if any(word in name for name in names for word in _ONE_WAY):
+            traced.lower()
     except Exception:  # each library refuses with an error of its own
         return False
     return True
@@ -61,11 +58,9 @@ def choose_mode(model: Model, asked: str = "auto", outputs: int | None = None) -
     return next((mode for mode in preferred if supports(model, mode)), "finite")
 
 
-def inside(x: Array, search: Search) -> Array:
-    """`x` moved a hair off the bounds, where roots and logarithms have no finite slope."""
-    space = search.space
-    hair = jnp.finfo(x.dtype).eps ** 0.85 * space.width
-    return jnp.clip(x, space.lower + hair, space.upper - hair)
+def relaxes(search: Search, mode: str) -> bool:
+    """Whether a search may evaluate between grid points. A black box may not be defined there."""
+    return search.space.has_grid and mode != "finite"
 
 
 def jacobian(
@@ -81,7 +76,7 @@ def jacobian(
     else:
         ledger, rows = (
             task.charge_jacobian(ledger),
-            _exact(task.model, mode)(inside(point.x, search), task.args),
+            _exact(task.model, mode)(search.space._inside(point.x), task.args),
         )
     return ledger, jnp.where(jnp.isfinite(rows), rows, 0)
 
@@ -96,5 +91,5 @@ def _differences(search: Search, ledger: Ledger, point: Point, free: Array | boo
     diagonal = indices(space.size)[:, None] == indices(space.size)[None, :]
     ledger, near = search.evaluate(ledger, jnp.where(diagonal, moved[None], x[None]), free & (moved != x))
     rows = (stacked(near.values) - stacked(point.values)[None]) / (moved - x)[:, None]
-    ledger = ledger._replace(njev=ledger.njev + (~ledger.exhausted).astype(jnp.int32))
+    ledger = ledger._replace(njev=ledger.njev + (~ledger.exhausted & jnp.any(free)).astype(jnp.int32))
     return ledger, jnp.where((near.fun < jnp.inf)[:, None], rows, 0).T

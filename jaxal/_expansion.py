@@ -44,25 +44,20 @@ class Expansion:
         z = jnp.pad(x, (0, self._model.size - len(x)))
         return differentiate(lambda z: function(stacked(self._model.at(z, self._args))))(z)
 
-    def _inside(self, x: Array) -> Array:
-        """`x` in the box and a hair off its bounds, where roots and logarithms have no finite slope."""
-        hair = jnp.finfo(x.dtype).eps ** 0.85 * self._space.width
-        return jnp.clip(x, self._space.lower + hair, self._space.upper - hair)
-
     def jacobian(self, x: Array) -> Array:
         """A row for the objective, then one for each inequality and each equality."""
-        return self._exactly(lambda values: values, self._inside(x), None)
+        return self._exactly(lambda values: values, self._space._inside(x), None)
 
     def _gradient(self, x: Array, multipliers: Array) -> Array:
         return self._exactly(lambda values: values[0] + multipliers @ values[1:], x, 1)
 
     def gradient(self, x: Array, multipliers: Array) -> Array:
         """The gradient of the Lagrangian."""
-        return self._gradient(self._inside(x), multipliers)
+        return self._gradient(self._space._inside(x), multipliers)
 
     def hessian(self, x: Array, multipliers: Array, reach: Array) -> Array:
         """The derivative of `gradient` in each variable, one a row. `reach` is their scale."""
-        x, gradient = self._inside(x), functools.partial(self._gradient, multipliers=multipliers)
+        x, gradient = self._space._inside(x), functools.partial(self._gradient, multipliers=multipliers)
         if supports(self._model, "forward"):
             try:
                 return jax.jacfwd(gradient)(x).T
@@ -71,7 +66,7 @@ class Expansion:
         # Reverse rules seldom have derivatives of their own, so this takes differences of exact gradients.
         length = jnp.finfo(x.dtype).eps ** (1 / 3) * reach
         ends = jnp.stack([x - length, x + length])
-        ends = jnp.where((self._space.width > 0)[None], jax.vmap(self._inside)(ends), ends)
+        ends = jnp.where((self._space.width > 0)[None], jax.vmap(self._space._inside)(ends), ends)
         points = jnp.where(jnp.eye(len(x), dtype=bool)[None], ends[:, None], x[None, None])
         below, above = jnp.split(jax.vmap(gradient)(points.reshape(-1, len(x))), 2)
         return (above - below) / (ends[1] - ends[0])[:, None]

@@ -176,7 +176,9 @@ def _watcher(
         if not board.runs or (callback is None and not bar.active):
             return False
         now = time.monotonic()
-        progress = Progress.of(job.problem, board.program.segment.outcome.unpack(board.report()), now - began)
+        progress = Progress._of(
+            job.problem, board.program.segment.outcome.unpack(board.report()), now - began
+        )
         bar.show(progress)
         if callback is None or not (round_ended or (progress.nfev and now - called >= _CALLBACK_SECONDS)):
             return False

@@ -13,9 +13,15 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxal._pytree import zeros
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    _CAN_MARK = True
+except ImportError:  # the module is experimental, and only speed depends on it
+    _CAN_MARK = False
 
 T = TypeVar("T")
 
@@ -78,7 +84,7 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
         outputs = compute([next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in operands])
         return lax.optimization_barrier((outputs, filled))
 
-    if all(map(_fits_one_kernel, equations(closed.jaxpr))):
+    if _CAN_MARK and all(map(_fits_one_kernel, equations(closed.jaxpr))):
         # The mark lands on the operation that made these values: the call.
         marked = set_xla_metadata(kernel(filled), xla_cpu_small_call="true", inlineable="false")
         outputs, _ = lax.optimization_barrier(marked)

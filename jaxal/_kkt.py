@@ -156,7 +156,7 @@ class Answer:
     def _fit(self, touching: Array) -> tuple[Array, Array, Array]:
         """Multipliers of the right sign, the gradient that they leave, and the variables off their bounds."""
 
-        def drop(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def drop(carry: Any) -> Any:
             active = carry[0]
             multipliers, left = _Face(self.linear, active, self.tight).balance(self.linear.slope[:, None])
             signed = jnp.where(self.two_sided, 0, multipliers[:, 0])

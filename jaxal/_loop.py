@@ -115,7 +115,7 @@ class Run:
         sample = task.blank(jnp.zeros((members_of(method, space.size), space.size), space.dtype))
         ledger, zero = task.open_ledger(history=self.plan.history), jnp.int32(0)
         valid = jnp.all(jnp.isfinite(space.width) & (space.width >= 0))
-        valid &= (task.eq_tol >= 0) & (task.ineq_tol >= 0)
+        valid &= (task.eq_tol >= 0) & (task.ineq_tol >= 0) & (task.max_evals > 0) & jnp.all(space.step >= 0)
         state = State(
             seed=seed.astype(jnp.uint32),
             draws=jnp.uint32(0),
@@ -276,10 +276,16 @@ class Run:
         inner = lax.cond(state.phase == _START, start, lambda: state.local)
         inner, ledger = local.step(inner, state.ledger, step_key, search)
         state = state._replace(local=inner, ledger=ledger, phase=jnp.int32(_REFINE))
-        reached = jnp.where(ledger.leader.feasible, ledger.leader.fun, jnp.inf)
+        # Of a search that only sees the merit, the end is known if it began at the leader.
+        reached = jnp.where(ledger.leader.feasible & (state.searches == 0), ledger.leader.fun, jnp.inf)
         if (solution := self._solution(state)) is not None:
-            reached, near = solution.fun, jnp.finfo(solution.x.dtype).eps ** 0.5 * search.space.width
-            at_best = (reached < jnp.inf) & jnp.all(jnp.abs(solution.x - ledger.best.x) <= near)
+            reached, near = (
+                solution.fun,
+                jnp.finfo(solution.x.dtype).eps ** 0.5 * search.space._reach(solution.x),
+            )
+            at_best = (
+                (reached < jnp.inf) & ~ledger.exhausted & jnp.all(jnp.abs(solution.x - ledger.best.x) <= near)
+            )
             state = state._replace(multipliers=select(at_best, solution.multipliers, state.multipliers))
 
         def finish(state: State) -> State:

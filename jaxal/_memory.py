@@ -4,37 +4,36 @@ import functools
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
+from jaxal._derivatives import choose_mode
 from jaxal._evaluation import HISTORY_LENGTH
+from jaxal._job import Job
 from jaxal._kernels import equations
 from jaxal._loop import members_of
 from jaxal._model import Model
-from jaxal.local import SQP
-
-if TYPE_CHECKING:
-    from jaxal._job import Job
+from jaxal.local import SQP, Optax
 
 _SHARE = 0.5  # of the memory, for the runs in flight: the rest is for the estimate's error and other programs
 _MARKER = 10_007  # a number of rows that no axis of a model is likely to have
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def runs_at_once(job: "Job") -> int:
+def runs_at_once(job: Job) -> int:
     """The most runs of a job that one device should hold at a time; at least 1."""
     return max(1, int(_SHARE * capacity() / sum(run_bytes(job))))
 
 
-def require_room(job: "Job") -> None:
+def require_room(job: Job) -> None:
     """Refuse a job of which not even one run, or the results alone, would fit."""
     population, local = run_bytes(job)
     model, room = job.plan.model, capacity()
     if population + local > room:
         members = members_of(job.method, model.size)
         if local > population:
-            cure = f"SQP keeps dense matrices over {model.size:,} variables, so choose another local search"
+            cure = f"the local search keeps dense matrices over {model.size:,} variables, so choose another"
         elif members > (fitting := int(members * _SHARE * (room - local) / population)) >= 4:
             cure = f"lower population_size from {members:,} to {fitting:,} or less"
         else:
@@ -50,13 +49,16 @@ def require_room(job: "Job") -> None:
         )
 
 
-def run_bytes(job: "Job") -> tuple[int, int]:
+def run_bytes(job: Job) -> tuple[int, int]:
     """The working memory of one run: for its population, and for its local search."""
     model = job.plan.model
     n, m, item = model.size, _constraints(model), model.dtype.itemsize
     # Members, trials, draws and their copies across a segment; then values and merits.
     member = item * (12 * n + 4 * m + 16) + _model_bytes(model)
-    dense = item * 8 * n * (n + m) if isinstance(job.method.local, SQP) else 0
+    local = job.method.local
+    # Without reverse mode even a gradient takes n points or tangents at once.
+    forward = isinstance(local, Optax) and choose_mode(model, local.derivatives, outputs=1) != "reverse"
+    dense = item * 8 * n * (n + m) if forward or isinstance(local, SQP) else 0
     return members_of(job.method, n) * member, dense + 32 * item * (n + m)
 
 

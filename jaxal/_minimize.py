@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal import _snapshot
-from jaxal._job import as_method
 from jaxal._loop import members_of
 from jaxal._method import Method
 from jaxal._model import flatten_outputs
 from jaxal._names import unknown
+from jaxal._prepare import as_method
 from jaxal._problem import Problem
 from jaxal._result import Result
 from jaxal._scipy_model import ScipyModel, box

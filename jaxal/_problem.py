@@ -158,7 +158,7 @@ class Problem:
                 if not finite.all():
                     name = self._functions.layout.names[finite.argmin()]
                     raise ValueError(f"lower and upper of {name} are too large for {dtype}; narrow the box")
-            space = Space.of(lower, upper, integer != 0, step, dtype)
+            space = Space._of(lower, upper, integer != 0, step, dtype)
         if namespace(space) is np:
             self._spaces[default] = space
         return space

@@ -35,7 +35,7 @@ class Progress:
     elapsed: float
 
     @classmethod
-    def of(cls, problem: Problem, outcomes: Outcome, elapsed: float) -> Self:
+    def _of(cls, problem: Problem, outcomes: Outcome, elapsed: float) -> Self:
         """The progress that these outcomes amount to."""
         points = outcomes.best
         index = np.argmin(

@@ -59,7 +59,7 @@ class Report(NamedTuple):
         best: The run's best feasible point, else its least violating.
         round: The number of finished rounds, this one included.
         stalled: The number of rounds since `best` last gained more than rounding.
-        outcomes: The objective where each local search ended; infinite unless that was feasible. Those
+        outcomes: The objective where each local search ended; infinite if infeasible or unknown. Those
             with an odd index began at fresh points.
         multipliers: The local search's estimate at `best`; None from a kind that makes none.
         nfev: The evaluations that the run has used.

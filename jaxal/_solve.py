@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal import _batch, _blackbox, _devices, _memory, _sensitivity
-from jaxal._host import compile_job, run_jobs
-from jaxal._job import assemble, prepare
+from jaxal._host import run_jobs
+from jaxal._job import assemble
 from jaxal._loop import members_of
 from jaxal._method import Method
+from jaxal._prepare import prepare
 from jaxal._problem import Problem
 from jaxal._progress import Progress
 from jaxal._pytree import namespace
 from jaxal._result import Result
-
-__all__ = ["compile_job", "run_jobs", "solve", "transformed"]
 
 
 def transformed() -> bool:

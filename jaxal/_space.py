@@ -43,7 +43,7 @@ class Space:
     has_grid: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, lower: Any, upper: Any, integer: Any, step: Any, dtype: np.dtype) -> Self:
+    def _of(cls, lower: Any, upper: Any, integer: Any, step: Any, dtype: np.dtype) -> Self:
         """Shrink flat bounds to the outermost numbers of `dtype`, and grid points, inside them."""
         lower, upper = _narrow(lower, upper, dtype)
         step = step.astype(dtype)
@@ -74,6 +74,16 @@ class Space:
     def width(self) -> Array:
         """`upper - lower`; 0 for a fixed variable."""
         return self.upper - self.lower
+
+    def _reach(self, x: Array) -> Array:
+        """Each variable's scale at `x`. A bound such as 1e6 often stands for "large", no more."""
+        return jnp.minimum(self.width, 10 * jnp.maximum(jnp.abs(x), 1))
+
+    def _inside(self, x: Array) -> Array:
+        """`x` in the box and a hair off its bounds, where roots and logarithms have no finite slope."""
+        eps = jnp.finfo(x.dtype).eps
+        hair = jnp.minimum(jnp.maximum(eps**0.85 * self._reach(x), 2 * eps * jnp.abs(x)), self.width / 2)
+        return jnp.clip(x, self.lower + hair, self.upper - hair)
 
     def clip(self, x: Array) -> Array:
         """The nearest points of the box. A NaN coordinate goes to its lower bound."""

@@ -39,6 +39,6 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: "The model gave NaN or an infinity at every point; check it, and the bounds.",
     Status.INVALID_INPUT: (
-        "The traced bounds are crossed, not finite or hold no grid point, or a traced tolerance is negative."
+        "The traced bounds are crossed, not finite or hold no grid point, or a traced limit is negative."
     ),
 }

@@ -10,9 +10,9 @@ import numpy as np
 from jaxal import _csv, _report
 from jaxal._atomic import FilePath
 from jaxal._host import run_jobs
-from jaxal._job import as_method, prepare
 from jaxal._loop import Plan
 from jaxal._method import Method
+from jaxal._prepare import as_method, prepare
 from jaxal._problem import Problem
 from jaxal._result import Result
 from jaxal._solve import transformed
@@ -114,7 +114,7 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
         results.update(zip(group, run_jobs([jobs[i] for i in group], **hosts), strict=True))
         if any(Status.INTERRUPTED in np.asarray(results[i].runs.status) for i in group):
             break
-    done = sorted(results)
+    done = [i for i in sorted(results) if np.any(np.asarray(results[i].runs.nfev))] or [0]
     return Sweep(tuple(settings[i] for i in done), tuple(results[i] for i in done))
 
 

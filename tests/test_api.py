@@ -12,10 +12,21 @@ import sys
 from pathlib import Path
 
 import jaxal
+from jaxal._evaluation import History
+from jaxal._progress import Progress
+from jaxal._result import Runs
+from jaxal._summary import Summary
+from jaxal._sweep import Sweep
+
+RETURNED = [Runs, Summary, History, Sweep, Progress]  # users get these without naming them
+KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
+TUNABLE = (jaxal.outer.Scaled, jaxal.population.DifferentialEvolution, jaxal.local.SQP)
 
 
 def signature(function):
     bare = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    if function in TUNABLE:
+        bare = [p.replace(default=p.empty) for p in bare]
     return re.sub(r"<[^<>]*>", "...", str(inspect.Signature([p for p in bare if p.name[0] != "_"])))
 
 
@@ -27,6 +38,8 @@ def describe(name, item):
         yield name + signature(item)
     elif issubclass(item, enum.Enum):
         yield from (f"{name}.{member.name} = {member.value}" for member in item)
+    elif issubclass(item, KINDS) and item not in KINDS:
+        yield name + signature(item)
     else:
         yield name + signature(item)
         fields = {field.name for field in dataclasses.fields(item)} if dataclasses.is_dataclass(item) else ()
@@ -37,9 +50,13 @@ def describe(name, item):
                 )
 
 
+def listing():
+    return [line for item in (jaxal, *RETURNED) for line in describe(item.__name__, item)]
+
+
 def test_the_public_interface_is_as_pinned():
     pinned = (Path(__file__).parent / "data" / "api.txt").read_text().splitlines()
-    assert list(describe("jaxal", jaxal)) == pinned
+    assert listing() == pinned
 
 
 def test_the_reference_names_everything_public():
@@ -62,4 +79,4 @@ print(*sorted({"optax", "rich", "matplotlib", "scipy.optimize", "loky"} & set(sy
 
 
 if __name__ == "__main__":
-    print(*describe("jaxal", jaxal), sep="\n")
+    print(*listing(), sep="\n")

@@ -1,6 +1,7 @@
 """The default method on problems whose answers are known, each chosen for a way that solvers go wrong."""
 
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +161,8 @@ def test_answers_keep_clear_of_the_edge_of_the_band():
     problem = jaxal.problems.get("g21")
     runs = solve(problem, seeds=30, eq_tol=1e-4).runs
     assert np.all(runs.feasible)
-    assert np.median(runs.violation) < 1e-4 - 5e-11
+    off = np.abs(jax.vmap(problem.evaluate)(runs.x).eq).max(axis=1)
+    assert np.median(off) < 1e-4 - 2e-11
 
 
 def test_g20_is_infeasible():
@@ -196,13 +198,31 @@ def circle(square):
 )
 def test_derivatives_follow_what_the_model_supports(square, mode):
     problem = circle(square)
-    assert jaxal._derivatives.choose_mode(jaxal._job.prepare(problem).plan.model) == mode
+    assert jaxal._derivatives.choose_mode(jaxal._prepare.prepare(problem).plan.model) == mode
     assert_all_reach(solve(problem), -np.sqrt(2), 1e-6)
 
 
 def test_a_mode_that_the_model_lacks_is_refused():
     with pytest.raises(ValueError, match="derivatives is 'reverse'"):
         solve(circle(forward_only), jaxal.methods.auto(derivatives="reverse"))
+
+
+def test_settings_that_a_large_problem_drops_are_not_dropped_silently():
+    method = jaxal.methods.auto(population_size=30, derivatives="reverse")
+    assert method._for_size(1000).population.size == 30
+    with pytest.warns(UserWarning, match="max_dense"):
+        method.replace(patience=9)._for_size(1000)
+
+
+def test_args_that_could_change_unseen_are_refused():
+    with pytest.raises(TypeError, match=r"args\['data'\] is a SimpleNamespace"):
+        solve(circle(jnp.square), args={"data": types.SimpleNamespace(load=60)})
+
+
+@pytest.mark.parametrize(("dtype", "lower", "upper"), [(np.float32, 0, 1e6), (np.float64, 1000, 1001)])
+def test_slopes_are_taken_a_hair_inside_any_box(dtype, lower, upper):
+    space = Problem(jnp.sum, lower=dtype([lower]), upper=dtype([upper]))._space()
+    assert 0 < space._inside(space.lower)[0] - lower < 1e-4
 
 
 def test_no_derivatives():

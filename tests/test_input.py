@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import jaxal
 from jaxal import Problem, _memory, methods
-from jaxal._job import prepare
+from jaxal._prepare import prepare
 
 
 def sphere(x, *_):

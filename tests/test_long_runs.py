@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 import jaxal
-from jaxal import Status, _archive, _checkpoint, _job, _memory, _progress, _solve
+from jaxal import Status, _archive, _checkpoint, _host, _memory, _prepare, _progress
 
 STORED = Path(__file__).parent / "data" / "checkpoint-1.jaxal"
 METHOD = jaxal.methods.hgpsal(population_size=12)
@@ -211,7 +211,7 @@ def test_a_checkpoint_of_another_call_is_refused_and_kept(tmp_path, change, mess
 def test_a_function_is_known_by_what_it_computes(tmp_path):
     path = tmp_path / "run"
     solve(checkpoint=path, callback=stop_at(1))
-    job = _job.prepare(make(lambda x, data: 2 * objective(x, data) / 2), **CALL)
+    job = _prepare.prepare(make(lambda x, data: 2 * objective(x, data) / 2), **CALL)
     file = _checkpoint.Checkpoint(path, job, CALL["args"])
     file.recognise(
         lambda x: np.hstack(job.plan.model.at(x, job.inputs.args)), lambda: pytest.fail("new file")
@@ -247,13 +247,13 @@ def test_jobs_of_one_plan_share_a_compilation(driver):
     calls = [
         {"args": np.array([centre, 0.0]), "seeds": seeds} for centre, seeds in [(1.0, [0, 1]), (-0.5, [2])]
     ]
-    results = _solve.run_jobs([_job.prepare(make(), **{**CALL, **call}) for call in calls], **driver)
+    results = _host.run_jobs([_prepare.prepare(make(), **{**CALL, **call}) for call in calls], **driver)
     assert [result.runs.seed.tolist() for result in results] == [[0, 1], [2]]
     np.testing.assert_allclose([result.fun for result in results], [-0.5, 0], atol=0.02)
 
 
 def test_nothing_compiles_after_compile_job_whatever_the_seeds(caplog):
-    _solve.compile_job(_job.prepare(make(), **CALL))
+    _host.compile_job(_prepare.prepare(make(), **CALL))
     with jax.log_compiles():
         few, many = solve(), solve(seeds=40, workers=1)
     assert not caplog.records

@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxal
-from jaxal import _job, _sensitivity
+from jaxal import _job, _prepare, _sensitivity
 from jaxal._evaluation import Task
 from jaxal._loop import Outcome
 from jaxal._protocols import Multipliers
@@ -34,7 +34,7 @@ def ending_at(points, problem, args):
         counts = jnp.ones(len(seeds), jnp.int32)
         return Outcome(best, Multipliers(0 * best.ineq, 0 * best.eq), counts, counts, counts, counts, None)
 
-    job = _job.prepare(problem, seeds=len(points), args=args)
+    job = _prepare.prepare(problem, seeds=len(points), args=args)
     return _job.assemble(job, _sensitivity.traced_outcomes(job, run))
 
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxal import _job, _report, _solve, methods
+from jaxal import _host, _prepare, _report, _solve, methods
 from jaxal._cli import _json
 from jaxal._cli._sources import Source
 from jaxal._method import Method
@@ -56,7 +56,7 @@ class Trial(NamedTuple):
 
 def method_of(name: str, options: argparse.Namespace) -> Method:
     """The recipe of this name, with the parameters of `--set`."""
-    _job.as_method(name)
+    _prepare.as_method(name)
     return getattr(methods, name)(**dict(options.set))
 
 
@@ -72,7 +72,7 @@ def run(source: Source, method: Method, options: argparse.Namespace, *, history:
     problem, args = source.problem, source.args
     began = time.perf_counter()
     traced_args, of_the_job = args if problem.traceable else None, keywords(options, _OF_THE_JOB)
-    _solve.compile_job(_job.prepare(problem, method, args=traced_args, history=history, **of_the_job))
+    _host.compile_job(_prepare.prepare(problem, method, args=traced_args, history=history, **of_the_job))
     compiled = time.perf_counter()
     result = _solve.solve(problem, method, args=args, history=history, **keywords(options), **more)
     ended = time.perf_counter()

@@ -44,9 +44,9 @@ def search_line(
         ledger, point = evaluate(line.ledger, jnp.clip(x, step.region.lower, step.region.upper))
         rise, promised = penalised(point, step) - level, line.length * gain
         accepted = (origin.fun == jnp.inf) | (rise <= noise - 1e-4 * promised)
-        line = line._replace(ledger=ledger, point=point, accepted=accepted, trials=line.trials + 1)
+        line = line._replace(accepted=accepted, trials=line.trials + 1)
 
-        def retreat() -> tuple[Array, ...]:
+        def retreat() -> Line:
             # A good step along curved constraints can raise the penalty (the Maratos effect): bend it first.
             y = bend(step, point)
             bends = (line.trials == 1) & (rise < jnp.inf) & (y @ y > 0) & (y @ y < step.qp.y @ step.qp.y)
@@ -55,15 +55,10 @@ def search_line(
                 rise < jnp.inf, jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1), 0.3
             )
             jump = (line.trials > 2) & (rise >= 0.8 * line.rise) & (rise > 3 * promised)
-            return (
-                jnp.where(bends, 1, shrink) * line.length,
-                jnp.where(bends, y, line.bend),
-                point.x,
-                rise,
-                jump,
-            )
+            length, y = jnp.where(bends, 1, shrink) * line.length, jnp.where(bends, y, line.bend)
+            return line._replace(length=length, bend=y, beyond=point.x, rise=rise, jump=jump)
 
-        return Line(*line[:3], *lax.cond(accepted, lambda: line[3:8], retreat), line.trials)
+        return lax.cond(accepted, lambda: line, retreat)._replace(ledger=ledger, point=point)
 
     no, one = jnp.array(False), jnp.ones_like(level)
     line = Line(ledger, origin, no, one, jnp.zeros_like(origin.x), origin.x, one, no, jnp.int32(0))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._derivatives import MODES, choose_mode, inside, jacobian, stacked
+from jaxal._derivatives import MODES, choose_mode, jacobian, relaxes, stacked
 from jaxal._evaluation import Ledger, Point
 from jaxal._protocols import Local, Start
 from jaxal._pytree import number, part, select, static, whole
@@ -73,7 +73,7 @@ class Optax(Local):
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         space = search.space
-        relaxed = (search.round & 1 == 0) & self._relaxes(search)
+        relaxed = (search.round & 1 == 0) & relaxes(search, self._mode(search))
         free = (space.width > 0) & ~start.held & ((space.step == 0) | relaxed)
         return self._begin(space.project(start.x), free, search)
 
@@ -112,7 +112,7 @@ class Optax(Local):
         state = _State(
             point, direction, gradient, memory, state.unit, state.free, least, calm, state.iteration + 1, done
         )
-        if self._relaxes(search):
+        if relaxes(search, self._mode(search)):
             rounded = self._begin(space.project(x), state.free & (space.step == 0), search)
             state = select(done & jnp.any(state.free != rounded.free), rounded, state)
         return state, ledger
@@ -121,15 +121,11 @@ class Optax(Local):
         point, zero, count = search._task.blank(x), jnp.zeros_like(x), jnp.int32(0)
         unit = jnp.ones_like(x)
         if self.optimizer is None:
-            # A bound such as 1e6 often stands for "large", and then says nothing of the scale.
-            unit = jnp.where(free, jnp.minimum(search.space.width, 10 * jnp.maximum(jnp.abs(x), 1)), 1)
+            unit = jnp.where(free, search.space._reach(x), 1)
         return _State(point, zero, zero, self._blank(x), unit, free, point.merit, count, count, count > 0)
 
     def _mode(self, search: Search) -> str:
         return choose_mode(search._task.model, self.derivatives, outputs=1)
-
-    def _relaxes(self, search: Search) -> bool:
-        return search.space.has_grid and self._mode(search) != "finite"
 
     def _advance(self, state: _State, ledger: Ledger, search: Search, searching: bool) -> _Line:
         """Take the proposed step, shortened until the model is finite or, if `searching`, until it gains.
@@ -141,7 +137,7 @@ class Optax(Local):
 
         def attempt(line: _Line) -> _Line:
             x = origin.x + line.length * state.direction
-            ledger, point = search.evaluate(line.ledger, x, relaxed=self._relaxes(search))
+            ledger, point = search.evaluate(line.ledger, x, relaxed=relaxes(search, self._mode(search)))
             accepted, again, factor = point.merit < jnp.inf, jnp.array(False), jnp.full_like(line.length, 0.5)
             if searching:
                 expected, gain = state.gradient @ (origin.x - point.x), origin.merit - point.merit
@@ -173,7 +169,7 @@ class Optax(Local):
             return ledger, _finite(weights @ rows)
         differentiate = jax.jacfwd if mode == "forward" else jax.grad
         gradient = differentiate(lambda x: weights @ stacked(task.model.at(x, task.args)))
-        return task.charge_jacobian(ledger), _finite(gradient(inside(point.x, search)))
+        return task.charge_jacobian(ledger), _finite(gradient(search.space._inside(point.x)))
 
     def _transformation(self) -> Any:
         import optax

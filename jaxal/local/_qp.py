@@ -42,7 +42,7 @@ class _Pivot(NamedTuple):
     bound: Array  # ±1: the bound that it heads for
     gap: Array  # how far it still is from that bound
     travelled: Array  # how far its multiplier has moved
-    count: Array
+    pivots: Array
 
 
 def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, likely: Array) -> Solution:
@@ -97,7 +97,7 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, lik
             size=state.size + length * rate,
             gap=state.gap - move * square,
             travelled=travelled,
-            count=state.count + 1,
+            pivots=state.pivots + 1,
         )
 
         # Both changes turn row i of the basis into kept_i row_i - first_i z - second_i old, which vectorises.
@@ -140,7 +140,9 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, lik
         -gradient, jnp.eye(n, dtype=dtype), owner, none, none, none, status, count, zero, zero, zero, count
     )
     # Rounding can make a degenerate programme cycle; its iterate is then still a usable direction.
-    state = lax.while_loop(lambda state: (state.row >= 0) & (state.count < 4 * (m + n)), pivot, choose(state))
+    state = lax.while_loop(
+        lambda state: (state.row >= 0) & (state.pivots < 4 * (m + n)), pivot, choose(state)
+    )
 
     capped = (state.status != 0) & (state.status != _ACTIVE)
     placed = jnp.where(

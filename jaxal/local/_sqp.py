@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._arrays import indices, uniform
-from jaxal._derivatives import MODES, choose_mode, jacobian
+from jaxal._derivatives import MODES, choose_mode, jacobian, relaxes
 from jaxal._evaluation import Ledger, Point
 from jaxal._kernels import once
 from jaxal._protocols import Local, Multipliers, Solution, Start
@@ -44,6 +44,7 @@ class _State(NamedTuple):
     temper: Array  # this search's draws: for its first penalty, whether it widens the bands, and its rounding
     undercut: Array  # if positive, the bands are the least violation so far, less this share of it
     floor: Array  # the size of objective below which accuracy is absolute
+    turn: Array  # after a continuous solve: 1 to fix a grid variable, -1 to backtrack
     done: Array
 
 
@@ -68,14 +69,23 @@ class SQP(Local):
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         space = search.space
         point = search._task.blank(space.clip(start.x))
-        held = start.held if self._relaxes(search) else start.held | (space.step > 0)
+        held = start.held if relaxes(search, self._mode(search)) else start.held | (space.step > 0)
         step = _subproblem.blank(space.size, constraints(point).size, space.dtype)
         step = step._replace(region=step.region._replace(lower=space.lower, upper=space.upper))
         zero = jnp.zeros((), space.dtype)
         temper = jnp.zeros(3, space.dtype) if previous is None else uniform(key, (3,)).astype(space.dtype)
         tree = _branching.root(held, space)
         return _State(
-            point, step.qp.basis, step, self._begin(temper), tree, temper, zero, zero, jnp.array(False)
+            point,
+            step.qp.basis,
+            step,
+            self._begin(temper),
+            tree,
+            temper,
+            zero,
+            zero,
+            jnp.int32(0),
+            jnp.array(False),
         )
 
     def solution(self, state: _State) -> Solution:
@@ -86,8 +96,12 @@ class SQP(Local):
         return Solution(point.x, jnp.where(usable, point.fun, jnp.inf), multipliers)
 
     def step(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[_State, Ledger]:
+        relaxed = relaxes(search, self._mode(search))
+        if relaxed:
+            # The turn is taken only now, so that the run has seen the solution of the node before.
+            state = lax.cond(state.turn != 0, lambda: self._take_turn(state, key, search), lambda: state)
         space, last, progress = search.space, state.step, state.progress
-        evaluate = functools.partial(search.evaluate, relaxed=self._relaxes(search))
+        evaluate = functools.partial(search.evaluate, relaxed=relaxed)
         line = search_line(state.point, last, state.factor, progress.gain, progress.noise, evaluate, ledger)
         point = select(line.accepted, line.point, state.point)
 
@@ -100,8 +114,7 @@ class SQP(Local):
         free = state.tree.depth < 0
         ledger, slopes = jacobian(search, ledger, point, self._mode(search), free)
         slopes = once(lambda: jnp.where(free[None], slopes, 0))
-        # In a box much wider than the point is large, the point says more about the scale.
-        reach = jnp.where(free, jnp.minimum(space.width, 10 * jnp.maximum(jnp.abs(point.x), 1)), 0)
+        reach = jnp.where(free, space._reach(point.x), 0)
         steepness = jnp.linalg.norm(slopes * reach[None], axis=1)
         steepness = jnp.where(steepness > jnp.finfo(space.dtype).tiny ** 0.5, steepness, 1)
 
@@ -127,12 +140,13 @@ class SQP(Local):
         )
         c, is_eq = constraints(point), indices(constraints(point).size) >= point.ineq.size
         slack = jnp.where(state.undercut > 0, (1 - state.undercut) * ledger.best.violation, 0)
-        tolerance = jnp.maximum(jnp.where(is_eq, search._task.eq_tol, search._task.ineq_tol), slack)
+        allowed = jnp.where(is_eq, search._task.eq_tol, search._task.ineq_tol)
+        tolerance = jnp.maximum(allowed, slack)
         # Aiming a few rounding errors inside keeps the answer feasible however the user recomputes it.
         rounding = jnp.finfo(c.dtype).eps * (
             jnp.abs(slopes[1:]) @ (jnp.abs(point.x) + 1e-3 * reach) + jnp.abs(c)
         )
-        high = (1 - 1e-6) * tolerance - progress.margin * rounding
+        high = tolerance - 1e-6 * allowed - progress.margin * rounding
         high = jnp.where(is_eq, jnp.maximum(high, 0), high)
         region = Region(lower, upper, jnp.where(is_eq, -high, -jnp.inf), high)
         cap = progress.penalty * steepness[0] / steepness[1:]
@@ -147,14 +161,10 @@ class SQP(Local):
         within = jnp.all(jnp.where(is_eq, jnp.abs(c), c) <= tolerance)
         state = state._replace(point=point, factor=factor, step=step, progress=progress)
         state = self._judge(state, slopes[0] @ step.d, within, ledger.best, search)
-        return (self._branch(state, ledger.best, key, search) if self._relaxes(search) else state), ledger
+        return (self._choose_turn(state, ledger.best, search) if relaxed else state), ledger
 
     def _mode(self, search: Search) -> str:
         return choose_mode(search._task.model, self.derivatives)
-
-    def _relaxes(self, search: Search) -> bool:
-        """Whether to evaluate between grid points. A black box may not be defined there."""
-        return search.space.has_grid and self._mode(search) != "finite"
 
     def _begin(self, temper: Array) -> _Progress:
         # A weak first penalty follows the objective through infeasible ground, and a strong one goes to the
@@ -162,9 +172,7 @@ class SQP(Local):
         zero, count = jnp.zeros_like(temper[0]), jnp.int32(0)
         # About 200 in float64: terms that cancel inside the model round by more than its slopes show.
         margin = zero + jnp.finfo(zero.dtype).eps ** -0.15
-        return _Progress(
-            0.1 * 1000 ** temper[0], margin, zero, zero, jnp.array(False), count, count, count, count
-        )
+        return _Progress(0.1 * 1000 ** temper[0], margin, zero, zero, jnp.array(False), *[count] * 4)
 
     def _judge(self, state: _State, descent: Array, within: Array, best: Point, search: Search) -> _State:
         """Decide whether this continuous solve is over, or needs a stronger penalty or a wider margin."""
@@ -200,24 +208,26 @@ class SQP(Local):
             done=(converged & within) | (progress.calm >= 2) | spent | broken,
         )
 
-    def _branch(self, state: _State, best: Point, key: Array, search: Search) -> _State:
+    def _choose_turn(self, state: _State, best: Point, search: Search) -> _State:
         """After a continuous solve, fix a grid variable if the node can still win, else backtrack."""
         space, point, tree = search.space, state.point, state.tree
         ahead = point.fun + jnp.finfo(space.dtype).eps ** 0.5 * jnp.abs(point.fun) < best.fun
         promising = (point.feasible | state.progress.close) & (point.fun < jnp.inf) & (ahead | ~best.feasible)
         down = promising & jnp.any(_branching.unfixed(tree, space))
         up = jnp.any(tree.other < jnp.inf) & (tree.backtracks < self.max_backtracks)
+        turn = jnp.where(state.done & (down | up), jnp.where(down, jnp.int32(1), jnp.int32(-1)), 0)
+        return state._replace(turn=turn, done=state.done & (turn == 0))
 
-        def move() -> _State:
-            draws = uniform(key, (space.size + 2,)).astype(space.dtype)
-            deeper = _branching.descend(tree, point.x, space, draws, state.temper[2])
-            new, x = select(down, deeper, _branching.backtrack(tree, point.x))
-            return state._replace(
-                point=search._task.blank(x),
-                step=state.step._replace(d=jnp.zeros_like(x)),
-                progress=self._begin(state.temper),
-                tree=new,
-                done=jnp.array(False),
-            )
-
-        return lax.cond(state.done & (down | up), move, lambda: state)
+    def _take_turn(self, state: _State, key: Array, search: Search) -> _State:
+        space, x = search.space, state.point.x
+        draws = uniform(key, (space.size + 2,)).astype(space.dtype)
+        deeper = _branching.descend(state.tree, x, space, draws, state.temper[2])
+        tree, x = select(state.turn > 0, deeper, _branching.backtrack(state.tree, x))
+        # A wall of the last node may stand between it and the new grid value.
+        region = state.step.region._replace(lower=space.lower, upper=space.upper)
+        return state._replace(
+            point=search._task.blank(x),
+            step=state.step._replace(d=jnp.zeros_like(x), region=region),
+            progress=self._begin(state.temper),
+            tree=tree,
+        )

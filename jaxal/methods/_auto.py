@@ -1,9 +1,12 @@
 """The default method."""
 
-from typing import Any
+import warnings
+from typing import Any, Self
+
+import numpy as np
 
 from jaxal._method import Method
-from jaxal._pytree import part, static
+from jaxal._pytree import namespace, part, static
 from jaxal.local import SQP, HookeJeeves
 from jaxal.methods._large import large
 from jaxal.outer import Scaled
@@ -14,12 +17,25 @@ from jaxal.population import DifferentialEvolution
 class _Auto(Method):
     max_dense: int = static(default=150, minimum=0)
 
+    def replace(self, **parameters: Any) -> Self:
+        if parameters.get("derivatives") == "none":
+            del parameters["derivatives"]
+            parameters = {"local": HookeJeeves(), "starts": 1, "patience": 20} | parameters
+        return super().replace(**parameters)
+
     def _for_size(self, variables: int) -> Method:
         if variables <= self.max_dense or not isinstance(self.local, SQP):
             return self
-        size = getattr(self.population, "size", None)
-        sizes = {} if size is None else {"population_size": size}
-        return large(name=self.name, derivatives=self.local.derivatives, **sizes)
+        kept: dict[str, Any] = {"name": self.name, "derivatives": self.local.derivatives}
+        if (size := getattr(self.population, "size", None)) is not None:
+            kept["population_size"] = size
+        if namespace(self) is np and self != auto(max_dense=self.max_dense, **kept):
+            warnings.warn(
+                f"above max_dense={self.max_dense} variables, auto keeps only population_size and "
+                "derivatives of its settings; raise max_dense, or pass local=jaxal.local.Optax()",
+                stacklevel=4,
+            )
+        return large(**kept)
 
 
 def auto(**parameters: Any) -> Method:
@@ -33,7 +49,4 @@ def auto(**parameters: Any) -> Method:
         10
     """
     method = _Auto(outer=Scaled(), population=DifferentialEvolution(), local=SQP(), starts=5, name="auto")
-    if parameters.get("derivatives") == "none":
-        del parameters["derivatives"]
-        method = method.replace(local=HookeJeeves(), starts=1, patience=20)
     return method.replace(**parameters)

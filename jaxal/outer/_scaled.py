@@ -87,7 +87,8 @@ class Scaled(Outer):
         settled = leader.feasible
         if report.multipliers is not None:
             seeded = report.best.feasible & jnp.any(jnp.concatenate(report.multipliers) != 0)
-            multipliers, penalty = select(seeded, (report.multipliers, self.penalty), (multipliers, penalty))
+            multipliers = select(seeded, report.multipliers, multipliers)
+            penalty = jnp.where(seeded, self.penalty, penalty)
             settled = report.best.feasible
         census = _count(state.census, report, state.sizes.fun)
         others = jnp.clip(census.distinct - 1, 0, _REMEMBERED)

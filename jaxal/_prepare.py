@@ -1,0 +1,217 @@
+"""A call of `solve`, checked and flattened before anything compiles."""
+
+import functools
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxal import methods
+from jaxal._closures import model_of
+from jaxal._job import Job
+from jaxal._layout import precision
+from jaxal._loop import Inputs, Plan, members_of
+from jaxal._memory import require_room
+from jaxal._method import Method
+from jaxal._names import unknown
+from jaxal._problem import Problem
+from jaxal._pytree import Skeleton, namespace, split
+
+_MOST_EVALS = 2_000_000_000  # counts are int32
+_MOST_SEEDS = 10**8
+_FINEST_FLOAT32 = 10 * float(np.finfo(np.float32).eps)  # a sum of a few terms near 1 is off by about this
+
+
+def as_method(method: str | Method) -> Method:
+    """The method of that name, or the object itself."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or a Method such as jaxal.methods.hgpsal(), not {method!r}")
+    if method not in methods.__all__:
+        raise ValueError(unknown("method", method, methods.__all__))
+    return _recipe(method)
+
+
+@functools.cache
+def _recipe(name: str) -> Method:
+    return getattr(methods, name)()
+
+
+def prepare(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    seeds: Any = 8,
+    key: Any = None,
+    args: Any = None,
+    x0: Any = None,
+    max_evals: Any = None,
+    eq_tol: Any = None,
+    ineq_tol: Any = None,
+    target: Any = None,
+    history: bool = False,
+) -> Job:
+    """Check a call, without compiling anything."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a jaxal.Problem, not {type(problem).__name__}; "
+            "wrap a function in jaxal.Problem, or look a name up with jaxal.problems.get"
+        )
+    space, layout, seeds = problem._space(), problem._functions.layout, _seeds(seeds)
+    method, dtype = as_method(method)._for_size(space.size), space.dtype
+    if x0 is not None:
+        x0 = layout.flatten(x0, "x0", dtype, broadcast=False)
+        if namespace(x0) is np and not np.isfinite(x0).all():
+            name = layout.names[np.argmin(np.isfinite(x0))]
+            raise ValueError(f"x0 is not finite for {name}; give a point in the box")
+    if problem.traceable:
+        _check_integers(args)
+        _check_objects(args)
+    arrays, args_skeleton = split(args, dtype)
+    model, captured = model_of(problem._functions, dtype, args_skeleton)
+    parameters, method_skeleton = _split_method(method, dtype)
+    sign = -1 if problem.maximize else 1
+    host: Any = np  # NumPy's arrays stand in for JAX's, which would each cost a transfer
+    inputs = Inputs(
+        space=space,
+        args=[*arrays, *captured],
+        method=parameters,
+        x0=space.lower if x0 is None else x0,
+        has_x0=host.asarray(x0 is not None),
+        key=host.zeros(2, np.uint32),
+        eq_tol=_tolerance("eq_tol", eq_tol, dtype),
+        ineq_tol=_tolerance("ineq_tol", ineq_tol, dtype),
+        max_evals=_budget(max_evals, members_of(method, space.size), space.size),
+        target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
+    )
+    job = Job(problem, method, Plan(model, method_skeleton, space.has_grid, bool(history)), inputs, seeds)
+    require_room(job)
+    if dtype == np.float32:
+        _warn_if_too_fine(job)
+    # Drawing from a key compiles, so it comes after every check.
+    return job if key is None else job._replace(inputs=inputs._replace(key=_key_words(key)))
+
+
+def _split_method(method: Method, dtype: np.dtype) -> tuple[list[Any], Skeleton]:
+    leaves, treedef = jax.tree.flatten(method)
+    if all(type(leaf) in (bool, int, float) for leaf in leaves):
+        return _split_numbers(treedef, dtype, *leaves)
+    return split(method, dtype, cast=True)
+
+
+@functools.lru_cache(maxsize=128, typed=True)
+def _split_numbers(treedef: Any, dtype: np.dtype, *numbers: float) -> tuple[list[Any], Skeleton]:
+    """Remembered, since splitting a method would be most of a warm call's checking."""
+    return split(treedef.unflatten(numbers), dtype, cast=True)
+
+
+def _check_objects(args: Any) -> None:
+    """Refuse objects whose contents could change unseen, and so give the old data's answer."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        by_identity = not isinstance(leaf, Hashable) or type(leaf).__hash__ is vars(object)["__hash__"]
+        if by_identity and not (callable(leaf) or isinstance(leaf, np.ndarray | jax.Array)):
+            raise TypeError(
+                f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, which JAX cannot look into; "
+                "use arrays in a dict or a NamedTuple, or register the class as a pytree"
+            )
+
+
+def _check_integers(args: Any) -> None:
+    """Refuse integers that JAX's default width would silently wrap around."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if type(leaf) is int or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"):
+            array = np.asarray(leaf)
+            dtype = jax.dtypes.canonicalize_dtype(int if type(leaf) is int else array.dtype)
+            if dtype != array.dtype and array.size:
+                limits = np.iinfo(dtype)
+                if int(array.min()) < limits.min or int(array.max()) > limits.max:
+                    cure = "" if precision() == np.float64 else ", or turn on jax_enable_x64"
+                    where = jax.tree_util.keystr(path)
+                    raise ValueError(f"args{where} holds an integer beyond {dtype}; pass it as a float{cure}")
+
+
+def _warn_if_too_fine(job: Job) -> None:
+    model, eq_tol, ineq_tol = job.plan.model, job.inputs.eq_tol, job.inputs.ineq_tol
+    for name, value, names in (("eq_tol", eq_tol, model.eq_names), ("ineq_tol", ineq_tol, model.ineq_names)):
+        if namespace(value) is not np or value >= _FINEST_FLOAT32 or (model.traceable and not names):
+            continue
+        if name == "ineq_tol" and value == 0:  # it asks for the inside, which any precision can reach
+            continue
+        cure = 'turn on float64 first, by jax.config.update("jax_enable_x64", True)'
+        if precision() == np.float64:
+            cure = "give float64 bounds: with jax_enable_x64 on, only float32 bounds make a float32 run"
+        warnings.warn(
+            f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}", stacklevel=4
+        )
+
+
+def _scalar(name: str, value: Any, dtype: Any) -> Any:
+    xp = namespace(value)
+    array = xp.asarray(value)
+    if array.ndim or array.dtype.kind not in "fiu" or (xp is np and np.isnan(array)):
+        raise ValueError(f"{name} must be one real number, not {value!r}")
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
+
+
+def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:
+    if value is None:
+        return np.asarray(1e-6 if dtype == np.float64 else 1e-4, dtype)
+    value = _scalar(name, value, dtype)
+    if namespace(value) is np and value < 0:
+        raise ValueError(f"{name} is {value:g}; give the violation to allow, which is 0 or more")
+    return value
+
+
+def _budget(max_evals: Any, members: int, variables: int) -> Any:
+    if max_evals is None:
+        max_evals = max(500_000, 10_000 * variables, 1000 * members)
+    budget = _scalar("max_evals", max_evals, float)
+    xp = namespace(budget)
+    if xp is np and budget < members:
+        raise ValueError(
+            f"max_evals is {budget:g}, less than one population of {members}; "
+            "raise max_evals or lower population_size"
+        )
+    return xp.minimum(budget, _MOST_EVALS).astype(np.int32)
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _seeds(seeds: Any) -> Any:
+    if _is_key(seeds):
+        raise TypeError("seeds is a JAX key; pass it as key=, and give seeds a count")
+    xp = namespace(seeds)
+    array = xp.asarray(seeds)
+    if array.ndim == 0 and array.dtype.kind in "iu":
+        if xp is not np:
+            raise TypeError("seeds is a traced count; make it static, or pass an array of seeds")
+        if array > _MOST_SEEDS:
+            raise ValueError(
+                f"seeds is {seeds}, a count of runs; for the one run of that seed give [{seeds}]"
+            )
+        array = np.arange(int(array))
+    if array.size == 0:
+        raise ValueError("seeds names no run; give a count of at least 1, or a list of seeds")
+    if (
+        array.ndim != 1
+        or array.dtype.kind not in "iu"
+        or (xp is np and not 0 <= array.min() <= array.max() < 2**32)
+    ):
+        raise ValueError(
+            f"seeds must be a count, or a list of whole numbers from 0 to 2**32 - 1, not {seeds!r}"
+        )
+    return array.astype(np.uint32)
+
+
+def _key_words(key: Any) -> Any:
+    raw = getattr(key, "shape", None) == (2,) and key.dtype == np.uint32
+    if not (raw or (_is_key(key) and key.ndim == 0)):
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}")
+    return jax.random.bits(key, (2,), np.uint32)
