@@ -9,6 +9,7 @@ from jaxal._evaluation import Point
 from jaxal._model import Values
 from jaxal._protocols import Multipliers, Outer, Report
 from jaxal._pytree import number, part, whole
+from jaxal.outer._lagrangian import scaled, terms
 from jaxal.outer._scaling import along, damping, resolution
 
 
@@ -56,8 +57,7 @@ class Powell(Outer):
         return _State(zero, penalties, scale, zero, resolution(jnp.zeros((), sample.x.dtype)))
 
     def merit(self, state: _State, values: Values) -> Array:
-        kinds = zip(_residuals(state, values), state.multipliers, state.penalties, strict=True)
-        g, h = (jnp.sum(c * (along(m, c) + along(penalty, c) * c), axis=-1) for c, m, penalty in kinds)
+        g, h = terms(_residuals(state, values), state.multipliers, state.penalties)
         return values.fun + g + h
 
     def update(self, state: _State, report: Report) -> tuple[_State, Array]:
@@ -95,5 +95,5 @@ class Powell(Outer):
 
 def _residuals(state: _State, values: Values) -> Multipliers:
     """The scaled constraints. With g cut off at -μ / 2S, both kinds follow the formulas of h."""
-    g, h = (rows * along(factor, rows) for rows, factor in zip(values[1:], state.scale, strict=True))
+    g, h = scaled(values, state.scale)
     return Multipliers(jnp.maximum(g, along(-state.multipliers.ineq / (2 * state.penalties.ineq), g)), h)

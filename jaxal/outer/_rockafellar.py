@@ -9,6 +9,7 @@ from jaxal._evaluation import Point
 from jaxal._model import Values
 from jaxal._protocols import Multipliers, Outer, Report
 from jaxal._pytree import flag, number, part, whole
+from jaxal.outer._lagrangian import scaled, terms
 from jaxal.outer._scaling import along, damping
 
 
@@ -89,7 +90,7 @@ class Rockafellar(Outer):
 
     def _residuals(self, state: _State, values: Values) -> Multipliers:
         """The paper's v: with a constraint cut off at -μ/rho, all kinds follow the formulas of h."""
-        g, h = (rows * along(factor, rows) for rows, factor in zip(values[1:], state.scale, strict=True))
+        g, h = scaled(values, state.scale)
         mu, lam = (-multiplier / state.penalty for multiplier in state.multipliers)
         band = along(state.relaxation * state.scale.eq, h)
         relaxed = jnp.maximum(jnp.abs(h) - band, along(lam, h))
@@ -97,8 +98,7 @@ class Rockafellar(Outer):
         return Multipliers(jnp.maximum(g, along(mu, g)), jnp.where(self.relax_equalities, relaxed, h))
 
     def merit(self, state: _State, values: Values) -> Array:
-        kinds = zip(self._residuals(state, values), state.multipliers, strict=True)
-        g, h = (jnp.sum(v * (along(m, v) + state.penalty / 2 * v), axis=-1) for v, m in kinds)
+        g, h = terms(self._residuals(state, values), state.multipliers, [state.penalty / 2] * 2)
         return values.fun + g + h
 
     def update(self, state: _State, report: Report) -> tuple[_State, Array]:

@@ -9,6 +9,7 @@ from jaxal._evaluation import Point
 from jaxal._model import Values
 from jaxal._protocols import Multipliers, Outer, Report
 from jaxal._pytree import number, part, whole
+from jaxal.outer._lagrangian import scaled, terms
 from jaxal.outer._scaling import along, damping
 
 
@@ -63,19 +64,14 @@ class Safeguarded(Outer):
         return _State(Multipliers(*map(jnp.zeros_like, scale)), scale, penalty, threshold)
 
     def merit(self, state: _State, values: Values) -> Array:
-        g, h = (
-            values.ineq * along(state.scale.ineq, values.ineq),
-            values.eq * along(state.scale.eq, values.eq),
-        )
-        delta, lam, mu = along(state.multipliers.ineq, g), along(state.multipliers.eq, h), state.penalty
-        # With g cut off at -μδ both kinds of term have one form, which subtracts no large squares.
-        g = jnp.maximum(g, -mu * delta)
-        half = 0.5 / mu
-        return values.fun + jnp.sum(h * (lam + half * h), axis=-1) + jnp.sum(g * (delta + half * g), axis=-1)
+        g, h = scaled(values, state.scale)
+        g = jnp.maximum(g, -state.penalty * along(state.multipliers.ineq, g))
+        g, h = terms((g, h), state.multipliers, [0.5 / state.penalty] * 2)
+        return values.fun + h + g
 
     def update(self, state: _State, report: Report) -> tuple[_State, Array]:
         (delta, lam), mu, limit = state.multipliers, state.penalty, self.max_multiplier
-        g, h = report.leader.ineq * state.scale.ineq, report.leader.eq * state.scale.eq
+        g, h = scaled(report.leader.values, state.scale)
         delta = jnp.clip(delta + g / mu, 0, limit)
         error = jnp.maximum(
             jnp.max(jnp.abs(h), initial=0) / (1 + jnp.linalg.norm(report.leader.x)),

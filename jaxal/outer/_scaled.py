@@ -10,6 +10,7 @@ from jaxal._evaluation import Point
 from jaxal._model import Values
 from jaxal._protocols import Multipliers, Outer, Report
 from jaxal._pytree import number, part, select, whole
+from jaxal.outer._lagrangian import terms
 from jaxal.outer._scaling import along, magnitudes
 
 _REMEMBERED = 32  # optima; a landscape with more is as rough as any
@@ -68,13 +69,9 @@ class Scaled(Outer):
         return _State(sizes, multipliers, zero + self.penalty, zero + jnp.inf, census)
 
     def merit(self, state: _State, values: Values) -> Array:
-        (ineq, eq), weights = state.multipliers, _weights(state)
-        g, h = jnp.maximum(values.ineq, along(-ineq / weights.ineq, values.ineq)), values.eq
-        terms = (
-            c * (along(m, c) + along(w / 2, c) * c)
-            for c, m, w in zip((g, h), (ineq, eq), weights, strict=True)
-        )
-        return values.fun + sum(jnp.sum(term, axis=-1) for term in terms)
+        weights = _weights(state)
+        g = jnp.maximum(values.ineq, along(-state.multipliers.ineq / weights.ineq, values.ineq))
+        return values.fun + sum(terms((g, values.eq), state.multipliers, [weight / 2 for weight in weights]))
 
     def update(self, state: _State, report: Report) -> tuple[_State, Array]:
         leader, weights = report.leader, _weights(state)
