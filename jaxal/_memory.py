@@ -33,7 +33,8 @@ def require_room(job: Job) -> None:
     if population + local > room:
         members = members_of(job.method, model.size)
         if local > population:
-            cure = f"the local search keeps dense matrices over {model.size:,} variables, so choose another"
+            name = type(job.method.local).__name__
+            cure = f"{name} keeps dense matrices over {model.size:,} variables; choose another local search"
         elif members > (fitting := int(members * _SHARE * (room - local) / population)) >= 4:
             cure = f"lower population_size from {members:,} to {fitting:,} or less"
         else:
