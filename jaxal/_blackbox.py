@@ -181,13 +181,10 @@ class BlackBox:
         self._closed = True
 
 
-def traced(job: Job, args: Any) -> Job:
-    """The job for use under a transformation, where XLA's thread calls the function.
-
-    `args` is what the function gets if the job holds no traced ones.
-    """
+def traced(job: Job) -> Job:
+    """The job for use under a transformation, where XLA's thread calls the function."""
     stand_in, space = job.plan.model, job.inputs.space
-    call = Call.of(job, args)
+    call = Call.of(job)
     names: Names = ((), ())
     if call.constrained:
         if namespace(space, job.inputs.args) is not np:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal._evaluation import Point
 from jaxal._loop import NEVER, Outcome
+from jaxal._ranking import better
 from jaxal._segment import Buffers, Program
 from jaxal._status import Status
 
@@ -119,7 +119,7 @@ class Board:
         if self._earlier is not None:
             now = self.program.segment.outcome.unpack(buffers)
             earlier = jax.tree.map(lambda rows: rows[: self.runs], self._earlier)
-            rows = _better(earlier.best, now.best)
+            rows = better(earlier.best, now.best)
             _copy(
                 (now.best, now.multipliers),
                 rows,
@@ -134,16 +134,10 @@ class Board:
         now = self.program.segment.outcome.unpack(buffers)
         for row, found in list(self._abandoned.items()):
             _copy((now.nfev, now.history), row, (found.nfev, found.history))
-            if _better(found.best, jax.tree.map(lambda rows, row=row: rows[row], now.best)):
+            if better(found.best, jax.tree.map(lambda rows, row=row: rows[row], now.best)):
                 _copy(now.best, row, found.best)
         now.status[now.status == _RUNNING] = ending
         return buffers
-
-
-def _better(one: Point, other: Point) -> Any:
-    return np.where(
-        other.feasible, one.feasible & (one.fun < other.fun), one.feasible | (one.violation < other.violation)
-    )
 
 
 def _copy(target: Any, rows: Any, source: Any) -> None:

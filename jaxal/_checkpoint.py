@@ -17,6 +17,7 @@ from jaxal._identity import contents, digest, identity
 from jaxal._job import Job
 from jaxal._loop import Outcome
 from jaxal._packing import Packing
+from jaxal._ranking import rank
 from jaxal._status import Status
 
 _KIND, _VERSION = "checkpoint", 1
@@ -62,8 +63,8 @@ def _agree(stored: np.ndarray, found: np.ndarray, dtype: np.dtype) -> bool:
 class Checkpoint:
     """The file of one call. Opening it refuses a file of other arguments, before anything compiles."""
 
-    def __init__(self, path: Path, job: Job, args: Any) -> None:
-        self._path, self._job, self._identity = path, job, identity(job, args)
+    def __init__(self, path: Path, job: Job) -> None:
+        self._path, self._job, self._identity = path, job, identity(job)
         self._header: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self._witness: list[tuple[np.ndarray, np.ndarray]] = []
@@ -154,7 +155,7 @@ class Checkpoint:
         states = zip(segment.state.zeros(0), *(block.state or () for block in blocks), strict=True)
         witness = self._witness
         if self._evaluate is not None:
-            best = outcomes.best.x[np.lexsort((outcomes.best.fun, ~outcomes.best.feasible))[0]]
+            best = outcomes.best.x[rank(outcomes.best).argmin()]
             witness = [*witness, (best, self._evaluate(best))]
         arrays = {
             **_columns(outcomes),

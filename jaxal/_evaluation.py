@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxal._arrays import argmin, indices, take
 from jaxal._kernels import once
 from jaxal._model import Model, Values
+from jaxal._ranking import better, rank
 from jaxal._space import Space
 
 HISTORY_LENGTH = 200
@@ -151,21 +152,15 @@ class Task:
                 merit=jnp.where(on_grid, points.merit, jnp.inf),
             )
         best, leader = ledger.best, ledger.leader
-        better = jnp.where(
-            best.feasible,
-            rivals.feasible & (rivals.fun < best.fun),
-            rivals.feasible | (rivals.violation < best.violation),
-        )
 
-        def pick(rank: Array) -> Point:
-            if rank.ndim == 0:
+        def pick(scores: Array) -> Point:
+            if scores.ndim == 0:
                 return rivals
-            index = argmin(rank)
+            index = argmin(scores)
             return jax.tree.map(lambda rows: take(rows, index), rivals)
 
         def improve() -> tuple[Point, History | None]:
-            by_fun = jnp.where(rivals.feasible, rivals.fun, jnp.inf)
-            new = pick(jnp.where(jnp.any(rivals.feasible), by_fun, rivals.violation))
+            new = pick(rank(rivals))
             if (past := ledger.history) is None:
                 return new, None
             later = past.nfev >= ledger.nfev
@@ -175,7 +170,7 @@ class Task:
             )
             return new, History(past.nfev, fun, violation)
 
-        best, history = lax.cond(jnp.any(better), improve, lambda: (best, ledger.history))
+        best, history = lax.cond(jnp.any(better(rivals, best)), improve, lambda: (best, ledger.history))
         leader = lax.cond(jnp.any(rivals.merit < leader.merit), lambda: pick(rivals.merit), lambda: leader)
         return ledger._replace(best=best, leader=leader, history=history), points
 

@@ -33,7 +33,6 @@ _CALLBACK_SECONDS = 1.0  # the longest wait for the callback while a round of tu
 def run_jobs(
     jobs: Sequence[Job],
     *,
-    args: Any = None,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,
@@ -43,7 +42,7 @@ def run_jobs(
 ) -> list[Result]:
     """Solve jobs that share one plan, with one compilation. The options are those of `solve`.
 
-    `args` is a black box's data as the user gave it. A checkpoint holds one job.
+    A checkpoint holds one job.
     """
     job = jobs[0]
     _check(progress, callback, time_limit, checkpoint)
@@ -55,7 +54,7 @@ def run_jobs(
     if checkpoint is not None and share:
         (job,) = jobs
         path = Path(checkpoint if place.hosts == 1 else f"{checkpoint}.{place.host}of{place.hosts}")
-        file = Checkpoint(path, job, _workers.Call.of(job, args).args)
+        file = Checkpoint(path, job)
 
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(Bar(progress, job.problem.name, len(share)))
@@ -68,7 +67,7 @@ def run_jobs(
             packed = [_pack(each) for each in jobs]
             inputs = [packed[owner] for owner in owners[share.start :: share.step]]
         else:
-            calls = [_workers.Call.of(each, args) for each in jobs]
+            calls = [_workers.Call.of(each) for each in jobs]
             pool = stack.enter_context(_workers.Workers(workers, calls))
             box, lanes = _blackbox.BlackBox([calls[owner] for owner in owners], pool), pool.lanes
             if file is not None:
@@ -111,7 +110,7 @@ def compile_job(job: Job) -> None:
     """Compile what a plain solve of the job would use, unless that takes a call of a black box."""
     place, at_once = _place(job, None, None), _memory.runs_at_once(job)
     if not job.problem.traceable:
-        if _workers.Call.of(job, None).constrained:
+        if _workers.Call.of(job).constrained:
             return
         job = _blackbox.with_tickets(job, ((), ()))
     _program(job, [_pack(job)], place, len(job.seeds), at_once)

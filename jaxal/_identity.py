@@ -74,7 +74,7 @@ def _settings(method: Method, variables: int) -> dict[str, str | None]:
     return changed | {"name": method.name}
 
 
-def identity(job: Job, args: Any) -> dict[str, Any]:
+def identity(job: Job) -> dict[str, Any]:
     """Each argument that affects the answer, as JSON, but for the problem's functions."""
     problem, inputs = job.problem, job.inputs
     box = (problem.lower, problem.upper, problem.integer, problem.step)
@@ -85,7 +85,7 @@ def identity(job: Job, args: Any) -> dict[str, Any]:
         ),
         "problem (its sense)": "maximize" if problem.maximize else "minimize",
         "method": _settings(job.method, inputs.space.size),
-        "args": digest(args),
+        "args": digest(job.args),
         "seeds": digest(np.asarray(job.seeds)),
         "key": np.asarray(inputs.key).tolist(),
         "x0": digest(inputs.x0) if inputs.has_x0 else None,

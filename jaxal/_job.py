@@ -10,17 +10,28 @@ from jaxal._loop import Inputs, Outcome, Plan
 from jaxal._method import Method
 from jaxal._problem import Problem
 from jaxal._pytree import namespace
+from jaxal._ranking import rank
 from jaxal._result import Labels, Limits, Result, Runs
 
 
 class Job(NamedTuple):
-    """All that the drivers need."""
+    """All that the drivers need.
+
+    Attributes:
+        untouched: A black box's `args`, which may be any object, and is neither copied nor rounded.
+    """
 
     problem: Problem
     method: Method
     plan: Plan
     inputs: Inputs
     seeds: Any
+    untouched: Any = None
+
+    @property
+    def args(self) -> Any:
+        """The data as the problem's functions get it."""
+        return self.plan.model.args.fill(self.inputs.args) if self.untouched is None else self.untouched
 
 
 def assemble(job: Job, outcomes: Outcome) -> Result:
@@ -28,8 +39,7 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
     xp, problem, model = namespace(outcomes), job.problem, job.plan.model
     layout, points = problem._functions.layout, outcomes.best
     sign = -1 if problem.maximize else 1
-    by_fun = xp.where(points.feasible, points.fun, np.inf)
-    index = xp.argmin(xp.where(points.feasible.any(), by_fun, points.violation))
+    index = rank(points).argmin()
 
     def known(values: Any, fun: Any) -> Any:
         """NaN where the model never gave a finite value. A sum keeps the derivative undefined too."""

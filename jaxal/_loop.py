@@ -320,7 +320,6 @@ class Run:
             stalled=jnp.where(gained, 0, state.stalled + 1),
             outcomes=state.outcomes,
             multipliers=None if self._solution(state) is None else state.multipliers,
-            nfev=ledger.nfev,
             eq_tol=task.eq_tol,
             ineq_tol=task.ineq_tol,
         )

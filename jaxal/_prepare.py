@@ -18,7 +18,7 @@ from jaxal._memory import require_room
 from jaxal._method import Method
 from jaxal._names import unknown
 from jaxal._problem import Problem
-from jaxal._pytree import Skeleton, namespace, split
+from jaxal._pytree import Skeleton, namespace, split, transformed
 
 _MOST_EVALS = 2_000_000_000  # counts are int32
 _MOST_SEEDS = 10**8
@@ -71,6 +71,9 @@ def prepare(
     if problem.traceable:
         _check_integers(args)
         _check_objects(args)
+    untouched = None
+    if not (problem.traceable or (transformed() and namespace(args) is not np)):
+        untouched, args = args, None
     arrays, args_skeleton = split(args, dtype)
     model, captured = model_of(problem._functions, dtype, args_skeleton)
     parameters, method_skeleton = _split_method(method, dtype)
@@ -88,7 +91,8 @@ def prepare(
         max_evals=_budget(max_evals, members_of(method, space.size), space.size),
         target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
     )
-    job = Job(problem, method, Plan(model, method_skeleton, space.has_grid, bool(history)), inputs, seeds)
+    plan = Plan(model, method_skeleton, space.has_grid, bool(history))
+    job = Job(problem, method, plan, inputs, seeds, untouched)
     require_room(job)
     if dtype == np.float32:
         _warn_if_too_fine(job)

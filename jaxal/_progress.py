@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxal._loop import Outcome
 from jaxal._problem import Problem
+from jaxal._ranking import rank
 from jaxal._status import Status
 
 _LONG_SECONDS = 1.0
@@ -38,9 +39,7 @@ class Progress:
     def _of(cls, problem: Problem, outcomes: Outcome, elapsed: float) -> Self:
         """The progress that these outcomes amount to."""
         points = outcomes.best
-        index = np.argmin(
-            np.where(points.feasible, points.fun, np.inf) if points.feasible.any() else points.violation
-        )
+        index = rank(points).argmin()
         fun = float(points.fun[index]) if points.fun[index] < np.inf else np.nan
         return cls(
             x=problem._functions.layout.unflatten(points.x[index].copy()),

@@ -62,7 +62,6 @@ class Report(NamedTuple):
         outcomes: The objective where each local search ended; infinite if infeasible or unknown. Those
             with an odd index began at fresh points.
         multipliers: The local search's estimate at `best`; None from a kind that makes none.
-        nfev: The evaluations that the run has used.
     """
 
     leader: Point
@@ -71,7 +70,6 @@ class Report(NamedTuple):
     stalled: Array
     outcomes: Array
     multipliers: Multipliers | None
-    nfev: Array
     eq_tol: Array
     ineq_tol: Array
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -166,6 +167,13 @@ def split(tree: Any, dtype: DTypeLike, *, cast: bool = False) -> tuple[list[Any]
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is traced, else NumPy: each eager JAX operation would compile."""
     return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)) else np
+
+
+def transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like, even with no traced argument."""
+    here = jex.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != jex.get_opaque_trace_state()
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:

@@ -5,10 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
-import numpy as np
 
 from jaxal import _batch, _blackbox, _devices, _memory, _sensitivity
 from jaxal._host import run_jobs
@@ -18,15 +15,8 @@ from jaxal._method import Method
 from jaxal._prepare import prepare
 from jaxal._problem import Problem
 from jaxal._progress import Progress
-from jaxal._pytree import namespace
+from jaxal._pytree import transformed
 from jaxal._result import Result
-
-
-def transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like, even with no traced argument."""
-    here = jex.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != jex.get_opaque_trace_state()
 
 
 def solve(
@@ -99,14 +89,12 @@ def solve(
             f"solve is under a JAX transformation such as jit, vmap or grad, where it cannot return to "
             f"the host for {' and '.join(asked)}; leave that out, or call solve from Python"
         )
-    # A black box's data may be any object, and is neither copied nor rounded.
-    untouched = not getattr(problem, "traceable", True) and not (traced and namespace(args) is not np)
     job = prepare(
         problem,
         method,
         seeds=seeds,
         key=key,
-        args=None if untouched else args,
+        args=args,
         x0=x0,
         max_evals=max_evals,
         eq_tol=eq_tol,
@@ -115,10 +103,10 @@ def solve(
         history=history,
     )
     if not traced:
-        return run_jobs([job], args=args, devices=devices, **for_host)[0]
+        return run_jobs([job], devices=devices, **for_host)[0]
     job = job._replace(seeds=jnp.asarray(job.seeds))
     if not problem.traceable:
-        job, devices = _blackbox.traced(job, args), None
+        job, devices = _blackbox.traced(job), None
     run = functools.partial(
         _batch.traced,
         devices=_devices.chosen(devices),

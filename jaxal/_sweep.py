@@ -1,6 +1,7 @@
 """A method over a grid of its parameters."""
 
 import dataclasses
+import inspect
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -12,13 +13,16 @@ from jaxal._atomic import FilePath
 from jaxal._host import run_jobs
 from jaxal._loop import Plan
 from jaxal._method import Method
+from jaxal._names import unknown
 from jaxal._prepare import as_method, prepare
 from jaxal._problem import Problem
+from jaxal._pytree import transformed
 from jaxal._result import Result
-from jaxal._solve import transformed
 from jaxal._status import Status
 from jaxal._summary import Summary
 from jaxal._text import table
+
+_OF_THE_HOST = ("progress", "devices", "workers")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -99,11 +103,9 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
         raise TypeError("sweep needs the host; under a JAX transformation, vmap solve over the parameter")
     if single := options.keys() & {"callback", "time_limit", "checkpoint"}:
         raise TypeError(f"{min(single)} belongs to a single solve; call solve for each setting instead")
-    hosts: dict[str, Any] = {
-        name: options.pop(name) for name in ("progress", "devices", "workers") if name in options
-    }
-    if not getattr(problem, "traceable", True):
-        hosts["args"] = options.pop("args", None)  # a black box gets its data as it was given
+    hosts: dict[str, Any] = {name: options.pop(name) for name in _OF_THE_HOST if name in options}
+    for name in options.keys() - (known := inspect.signature(prepare).parameters.keys()):
+        raise TypeError(unknown("option of sweep", name, [*list(known)[2:], *_OF_THE_HOST]))
     settings, method = _settings(grid), as_method(method)
     jobs = [prepare(problem, method.replace(**setting), **options) for setting in settings]
     groups: dict[Plan, list[int]] = {}

@@ -97,11 +97,9 @@ class Call:
     args: Any
 
     @classmethod
-    def of(cls, job: Job, args: Any) -> Self:
-        """The job's functions with `args`, or if that is None with the job's own."""
-        return cls(
-            job.problem._functions, job.plan.model.args.fill(job.inputs.args) if args is None else args
-        )
+    def of(cls, job: Job) -> Self:
+        """The job's functions and data."""
+        return cls(job.problem._functions, job.args)
 
     @property
     def constrained(self) -> bool:

@@ -50,7 +50,6 @@ def report(leader, *, stalled=0):
         stalled=jnp.int32(stalled),
         outcomes=jnp.full(1, np.inf),
         multipliers=Multipliers(0 * leader.ineq, 0 * leader.eq),
-        nfev=jnp.int32(1),
         eq_tol=TOLERANCE,
         ineq_tol=TOLERANCE,
     )

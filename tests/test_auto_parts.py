@@ -107,7 +107,7 @@ def point(fun, ineq, eq, feasible=True):
 
 def report(best, outcomes, multipliers):
     one, tolerance = jnp.int32(1), jnp.array(1e-6)
-    return Report(best, best, one, one, jnp.array(outcomes), multipliers, one, tolerance, tolerance)
+    return Report(best, best, one, one, jnp.array(outcomes), multipliers, tolerance, tolerance)
 
 
 SAMPLE = point([2.0, 8], [[10.0], [-3]], [[0.1], [-0.4]])  # sizes 4, 10 and 0.2

@@ -212,7 +212,7 @@ def test_a_function_is_known_by_what_it_computes(tmp_path):
     path = tmp_path / "run"
     solve(checkpoint=path, callback=stop_at(1))
     job = _prepare.prepare(make(lambda x, data: 2 * objective(x, data) / 2), **CALL)
-    file = _checkpoint.Checkpoint(path, job, CALL["args"])
+    file = _checkpoint.Checkpoint(path, job)
     file.recognise(
         lambda x: np.hstack(job.plan.model.at(x, job.inputs.args)), lambda: pytest.fail("new file")
     )

@@ -83,6 +83,7 @@ def test_parts_are_shown_by_what_sets_them_apart():
         ({"crossover_rate": [0.5, 7]}, {}, ValueError, "from 0 to 1"),
         ({"population_size": [10, 500]}, OPTIONS, ValueError, "one population of 500"),
         (GRID, {"time_limit": 1}, TypeError, "time_limit belongs to a single solve"),
+        (GRID, {"seed": 1}, TypeError, "option of sweep 'seed'; did you mean 'seeds'"),
     ],
 )
 def test_mistakes_are_found_before_any_run(monkeypatch, grid, options, error, message):

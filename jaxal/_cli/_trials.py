@@ -71,8 +71,8 @@ def run(source: Source, method: Method, options: argparse.Namespace, *, history:
     """Compile, then solve."""
     problem, args = source.problem, source.args
     began = time.perf_counter()
-    traced_args, of_the_job = args if problem.traceable else None, keywords(options, _OF_THE_JOB)
-    _host.compile_job(_prepare.prepare(problem, method, args=traced_args, history=history, **of_the_job))
+    job = _prepare.prepare(problem, method, args=args, history=history, **keywords(options, _OF_THE_JOB))
+    _host.compile_job(job)
     compiled = time.perf_counter()
     result = _solve.solve(problem, method, args=args, history=history, **keywords(options), **more)
     ended = time.perf_counter()
