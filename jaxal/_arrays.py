@@ -1,10 +1,31 @@
 """Random draws and indexing for parts, in the forms that are fast on every backend."""
 
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._kernels import once
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` with its matrix products at their arrays' own precision, unless they name another.
+
+    By default a GPU rounds float32 factors to 11 bits and a TPU to 8, which is far coarser than a tolerance.
+    """
+
+    @functools.wraps(function)
+    def call(*given: P.args, **named: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*given, **named)
+
+    return call
 
 
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal import _starts
-from jaxal._arrays import argmin, indices, put, uniform
+from jaxal._arrays import argmin, full_precision, indices, put, uniform
 from jaxal._evaluation import History, Ledger, Point, Task
 from jaxal._kernels import once
 from jaxal._method import Method
@@ -68,7 +68,8 @@ class State(NamedTuple):
     memory: Any
     local: Any
     outcomes: Array
-    multipliers: Multipliers
+    multipliers: Multipliers  # the local search's latest at the best point
+    priced: Array  # the objective there
 
 
 class Outcome(NamedTuple):
@@ -109,6 +110,7 @@ class Run:
         given = self.inputs
         return Task(self.plan.model, given.args, given.space, given.eq_tol, given.ineq_tol, given.max_evals)
 
+    @full_precision
     def init(self, seed: Array) -> State:
         """The state of a run that has evaluated nothing."""
         method, task, space = self._method, self._task, self.inputs.space
@@ -134,6 +136,7 @@ class Run:
             local=(),
             outcomes=jnp.full(method.starts, jnp.inf, space.dtype),
             multipliers=Multipliers(ledger.best.ineq, ledger.best.eq),
+            priced=ledger.best.fun,
         )
         if method.local is not None:
             start = Start(space.lower, ledger.best.merit, jnp.zeros(space.size, bool))
@@ -143,6 +146,7 @@ class Run:
         # Weak types would make the carry's type differ between a new run and a resumed one.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.asarray(leaf).dtype), state)
 
+    @full_precision
     def advance(self, state: State, pause: Array | int = NEVER) -> State:
         """Run until the end, or until `pause` evaluations are used. Pausing does not change the result."""
 
@@ -161,6 +165,7 @@ class Run:
 
         return lax.while_loop(going, cycle, state)
 
+    @full_precision
     def outcome(self, state: State) -> Outcome:
         """The answer so far."""
         ledger, status = state.ledger, self._ending(state)
@@ -169,12 +174,16 @@ class Run:
         )
         judged = (status != Status.RUNNING) & (status != Status.INVALID_INPUT)
         status = jnp.where(judged & ~ledger.best.feasible, failure, status)
-        multipliers = state.multipliers
+        counts = ledger.nfev, ledger.njev, state.round
+        return Outcome(ledger.best, self._multipliers(state), status, *counts, ledger.history)
+
+    def _multipliers(self, state: State) -> Multipliers:
+        """The local search's if it makes any, but NaN if the best point has since moved on without it."""
         if self._solution(state) is None:
-            multipliers = self._method.outer.multipliers(state.outer)
-        return Outcome(
-            ledger.best, multipliers, status, ledger.nfev, ledger.njev, state.round, ledger.history
-        )
+            return self._method.outer.multipliers(state.outer)
+        best = state.ledger.best
+        stale = best.feasible & (jnp.abs(state.priced - best.fun) > 1e-4 * jnp.maximum(1, jnp.abs(best.fun)))
+        return jax.tree.map(lambda known: jnp.where(stale, jnp.nan, known), state.multipliers)
 
     def _ending(self, state: State) -> Array:
         ledger = state.ledger
@@ -286,7 +295,10 @@ class Run:
             at_best = (
                 (reached < jnp.inf) & ~ledger.exhausted & jnp.all(jnp.abs(solution.x - ledger.best.x) <= near)
             )
-            state = state._replace(multipliers=select(at_best, solution.multipliers, state.multipliers))
+            state = state._replace(
+                multipliers=select(at_best, solution.multipliers, state.multipliers),
+                priced=jnp.where(at_best, reached, state.priced),
+            )
 
         def finish(state: State) -> State:
             outcomes = put(state.outcomes, state.searches, reached)

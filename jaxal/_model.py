@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxal._arrays import full_precision
 from jaxal._layout import Layout, label
 from jaxal._pytree import Keyed, Skeleton
 
@@ -125,6 +126,7 @@ def inspect(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
         return Model(_unbound, _unbound, functions.layout.size, dtype, args, (), (), traceable=False)
     names: list[tuple[str, ...]] = []
 
+    @full_precision
     @jax.jit
     def model(x: Array, arrays: list[Any]) -> Values:
         values, *names[:] = flatten_outputs(functions(x, args.fill(arrays)), dtype)
@@ -134,7 +136,7 @@ def inspect(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
         return jax.vmap(model, (0, None))(x, arrays)
 
     try:
-        model.eval_shape(jax.ShapeDtypeStruct((functions.layout.size,), dtype), args.shapes)
+        jax.eval_shape(model, jax.ShapeDtypeStruct((functions.layout.size,), dtype), args.shapes)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "JAX cannot trace the problem's functions: they call NumPy or math on x, or branch on its value. "

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
+from jaxal._arrays import full_precision
 from jaxal._layout import Layout, precision
 from jaxal._model import Functions, Values, flatten_outputs
 from jaxal._pytree import Keyed, namespace
@@ -139,6 +140,7 @@ class Problem:
         """Whether JAX traces the functions."""
         return self._functions.traceable
 
+    @full_precision
     def evaluate(self, x: Any, args: Any = None) -> Values:
         """`(fun, ineq, eq)` at one point, the constraints as flat arrays."""
         xp = jnp if self.traceable else np

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxal._arrays import full_precision
 from jaxal._evaluation import Point
 from jaxal._job import Job
 from jaxal._kkt import Answer, Moving, point_rates, value_rates
@@ -42,6 +43,7 @@ def _differentiable(model: Model) -> Callable[..., Outcome]:
     return jax.jit(attach)
 
 
+@full_precision
 def _rule(model: Model, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outcome, Outcome]:
     outcomes, space, args, _ = _only_once(primals)
     _, box, data, tolerances = tangents

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxal._arrays import full_precision
+
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
@@ -24,6 +26,7 @@ class Snapshot:
         return self.outputs.unflatten(jax.core.eval_jaxpr(self.jaxpr, data, x))
 
 
+@full_precision
 def take(function: Callable[[Any], Any], x: np.ndarray) -> tuple[Snapshot, list[Any]]:
     """Trace `function` afresh; return its snapshot and the data to call that with."""
     # The lambda is new, so JAX cannot answer with an earlier trace.

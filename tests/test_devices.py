@@ -151,6 +151,30 @@ def test_every_method_exports_for_accelerators_with_no_host_callback(method):
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.while" in (module := exported.mlir_module())
     assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_|stablehlo\.(send|outfeed)", module)
+    assert precisions(module) == {"HIGHEST"}
+
+
+def precisions(module):
+    """Those of a program's matrix products. An accelerator's default keeps about three digits."""
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    return {
+        found[1] if (found := re.search(r"precision = \[(\w+)", line)) else "DEFAULT" for line in products
+    }
+
+
+def test_derivatives_of_a_solve_multiply_at_full_precision():
+    def best(limit):
+        problem = jaxal.Problem(lambda x, _: x @ x, ineq=lambda x, limit: limit - x @ x[::-1], **BOX)
+        result = jaxal.solve(problem, jaxal.methods.hgpsal(local=None), seeds=1, args=limit)
+        return result.fun + result.x[0]
+
+    assert precisions(jax.jit(jax.grad(best)).lower(1.0).as_text()) == {"HIGHEST"}
+
+
+def test_a_model_may_ask_for_coarser_products():
+    problem = jaxal.Problem(lambda x: jax.numpy.dot(x, x, precision="high"), **BOX)
+    lowered = jax.jit(lambda: jaxal.solve(problem, jaxal.methods.hgpsal(local=None), seeds=1).x).lower()
+    assert "HIGH" in precisions(lowered.as_text())
 
 
 @pytest.mark.parametrize("devices", [0, 10_000, [], "gpu", True])

@@ -9,7 +9,7 @@ from jaxal._protocols import Members, Population
 from jaxal._pytree import part, static, whole
 from jaxal._search import Search
 from jaxal._space import Space
-from jaxal.population._pairs import by_tiles, product
+from jaxal.population._pairs import by_tiles
 
 
 def charges(merit: Array, variables: int) -> Array:
@@ -33,7 +33,7 @@ def directions(members: Members, *, native: bool = False) -> Array:
         # A member's own charge is a factor of its whole force, so it leaves the direction alone.
         signed = jnp.where(merit[None] < take(merit, rows)[:, None], charge[None], -charge[None])
         weights = once(lambda: jnp.where(squares > 0, signed / squares, 0))
-        return product(weights, x) - jnp.sum(weights, axis=1, keepdims=True) * take(x, rows)
+        return weights @ x - jnp.sum(weights, axis=1, keepdims=True) * take(x, rows)
 
     force = once(lambda: by_tiles(forces, x, native=native))
     force = once(lambda: _relative(force, jnp.max(jnp.abs(force), axis=1, keepdims=True)))

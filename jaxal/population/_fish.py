@@ -11,7 +11,7 @@ from jaxal._protocols import Members, Population
 from jaxal._pytree import number, part, static, whole
 from jaxal._search import Search
 from jaxal._space import Space
-from jaxal.population._pairs import by_tiles, product
+from jaxal.population._pairs import by_tiles
 
 
 class _Memory(NamedTuple):
@@ -40,7 +40,7 @@ def look(unit: Array, merit: Array, visual: Array | float, *, native: bool = Fal
         seen = once(lambda: ((squares <= reach[:, None]) & others).astype(unit.dtype))
         count = jnp.sum(seen, axis=1)
         best = lax.argmin(jnp.where(seen > 0, merit[None], jnp.inf), 1, jnp.int32)
-        centroid = product(seen, unit) / jnp.maximum(count, 1)[:, None]
+        centroid = seen @ unit / jnp.maximum(count, 1)[:, None]
         return Views(jnp.sqrt(reach), count, jnp.where(count > 0, best, rows), centroid - take(unit, rows))
 
     return by_tiles(views, unit, native=native)

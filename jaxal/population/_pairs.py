@@ -30,7 +30,7 @@ def by_tiles(function: Callable[[Array, Array], Any], x: Array, *, native: bool)
     def tile(first: Array) -> Any:
         mine, my_norms = (lax.dynamic_slice_in_dim(rows, first, height) for rows in (x, norms))
         both = my_norms[:, None] + norms[None]
-        squares = both - 2 * product(mine, columns)
+        squares = both - 2 * (mine @ columns)
         return function(first + indices(height), jnp.where(squares > rounding * both, squares, 0))
 
     if tiles == 1:
@@ -42,8 +42,3 @@ def by_tiles(function: Callable[[Array, Array], Any], x: Array, *, native: bool)
         return jnp.concatenate([whole, stack[-1, tiles * height - size :]])
 
     return jax.tree.map(join, lax.map(tile, jnp.minimum(indices(tiles) * height, size - height)))
-
-
-def product(left: Array, right: Array) -> Array:
-    """A matrix product at the arrays' own precision, which is not an accelerator's default."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
