@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal import methods
-from jaxal._closures import model_of
-from jaxal._job import Job
-from jaxal._layout import precision
-from jaxal._loop import Inputs, Plan, members_of
-from jaxal._memory import require_room
-from jaxal._method import Method
-from jaxal._names import unknown
-from jaxal._problem import Problem
-from jaxal._pytree import Skeleton, namespace, split, transformed
+from jaxal._answer._job import Job
+from jaxal._base._names import unknown
+from jaxal._base._pytree import Skeleton, namespace, split, transformed
+from jaxal._host._memory import require_room
+from jaxal._run._method import Method
+from jaxal._run._state import Inputs, Plan
+from jaxal._statement._closures import model_of
+from jaxal._statement._layout import precision
+from jaxal._statement._problem import Problem
 
 _MOST_EVALS = 2_000_000_000  # counts are int32
 _MOST_SEEDS = 10**8
@@ -88,7 +88,7 @@ def prepare(
         key=host.zeros(2, np.uint32),
         eq_tol=_tolerance("eq_tol", eq_tol, dtype),
         ineq_tol=_tolerance("ineq_tol", ineq_tol, dtype),
-        max_evals=_budget(max_evals, members_of(method, space.size), space.size),
+        max_evals=_budget(max_evals, method._members(space.size), space.size),
         target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
     )
     plan = Plan(model, method_skeleton, space.has_grid, bool(history))

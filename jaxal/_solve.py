@@ -7,16 +7,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxal import _batch, _blackbox, _devices, _memory, _sensitivity
-from jaxal._host import run_jobs
-from jaxal._job import assemble
-from jaxal._loop import members_of
-from jaxal._method import Method
+from jaxal._answer._job import assemble
+from jaxal._answer._result import Result
+from jaxal._base._pytree import transformed
+from jaxal._blackbox import _callback
+from jaxal._host import _memory
+from jaxal._host._jobs import run_jobs
+from jaxal._host._progress import Progress
 from jaxal._prepare import prepare
-from jaxal._problem import Problem
-from jaxal._progress import Progress
-from jaxal._pytree import transformed
-from jaxal._result import Result
+from jaxal._programs import _batch, _devices
+from jaxal._run._method import Method
+from jaxal._sensitivity import _rule
+from jaxal._statement._problem import Problem
 
 
 def solve(
@@ -106,11 +108,11 @@ def solve(
         return run_jobs([job], devices=devices, **for_host)[0]
     job = job._replace(seeds=jnp.asarray(job.seeds))
     if not problem.traceable:
-        job, devices = _blackbox.traced(job), None
+        job, devices = _callback.traced(job), None
     run = functools.partial(
         _batch.traced,
         devices=_devices.chosen(devices),
         at_once=_memory.runs_at_once(job),
-        members=members_of(job.method, job.inputs.space.size),
+        members=job.method._members(job.inputs.space.size),
     )
-    return assemble(job, _sensitivity.traced_outcomes(job, run))
+    return assemble(job, _rule.traced_outcomes(job, run))

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxal import _csv, _report
-from jaxal._atomic import FilePath
-from jaxal._host import run_jobs
-from jaxal._loop import Plan
-from jaxal._method import Method
-from jaxal._names import unknown
+from jaxal._answer import _report
+from jaxal._answer._result import Result
+from jaxal._answer._summary import Summary
+from jaxal._base._names import unknown
+from jaxal._base._pytree import transformed
+from jaxal._base._text import table
+from jaxal._files import _csv
+from jaxal._files._atomic import FilePath
+from jaxal._host._jobs import run_jobs
 from jaxal._prepare import as_method, prepare
-from jaxal._problem import Problem
-from jaxal._pytree import transformed
-from jaxal._result import Result
-from jaxal._status import Status
-from jaxal._summary import Summary
-from jaxal._text import table
+from jaxal._run._method import Method
+from jaxal._run._state import Plan
+from jaxal._run._status import Status
+from jaxal._statement._problem import Problem
 
 _OF_THE_HOST = ("progress", "devices", "workers")
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal._model import Values
-from jaxal._problem import Problem
+from jaxal._statement._model import Values
+from jaxal._statement._problem import Problem
 
 
 def free_variables(problem: Problem) -> np.ndarray:

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxal import _terrain
-from jaxal._names import unknown
-from jaxal._problem import Problem
-from jaxal._result import Result
-from jaxal._text import printable
+from jaxal._answer._result import Result
+from jaxal._base._names import unknown
+from jaxal._base._text import printable
+from jaxal._statement._problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

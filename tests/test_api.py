@@ -12,10 +12,10 @@ import sys
 from pathlib import Path
 
 import jaxal
-from jaxal._evaluation import History
-from jaxal._progress import Progress
-from jaxal._result import Runs
-from jaxal._summary import Summary
+from jaxal._answer._result import Runs
+from jaxal._answer._summary import Summary
+from jaxal._host._progress import Progress
+from jaxal._run._evaluation import History
 from jaxal._sweep import Sweep
 
 RETURNED = [Runs, Summary, History, Sweep, Progress]  # users get these without naming them

@@ -10,6 +10,8 @@ import pytest
 
 import jaxal
 from jaxal import Problem, Status, solve
+from jaxal._prepare import prepare
+from jaxal._run._derivatives import choose_mode
 
 
 @functools.cache
@@ -205,7 +207,7 @@ def circle(square):
 )
 def test_derivatives_follow_what_the_model_supports(square, mode):
     problem = circle(square)
-    assert jaxal._derivatives.choose_mode(jaxal._prepare.prepare(problem).plan.model) == mode
+    assert choose_mode(prepare(problem).plan.model) == mode
     assert_all_reach(solve(problem), -np.sqrt(2), 1e-6)
 
 

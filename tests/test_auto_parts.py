@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxal._arrays import argmin, order
-from jaxal._kernels import ONE_KERNEL_OPTIONS, as_one_kernel
-from jaxal._search import Search
+from jaxal._base._arrays import argmin, order
+from jaxal._base._kernels import ONE_KERNEL_OPTIONS, as_one_kernel
+from jaxal._run._search import Search
 from jaxal.local import _branching, _qp, _subproblem
 from jaxal.outer import Scaled
 from jaxal.parts import Members, Multipliers, Point, Report, Space, Values

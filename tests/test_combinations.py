@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxal
-from jaxal._kernels import ONE_KERNEL_OPTIONS
+from jaxal._base._kernels import ONE_KERNEL_OPTIONS
 
 OUTERS, POPULATIONS, LOCALS = jaxal.outer.__all__, jaxal.population.__all__, jaxal.local.__all__
 CASES = [

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxal
-from jaxal import _batch, _memory, _philox
+from jaxal._host import _memory
+from jaxal._programs import _batch, _philox
 
 # Few parts, since each arrangement of devices compiles anew.
 METHOD = jaxal.methods.hgpsal(population_size=25, local=None)

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxal
-from jaxal import Problem, _memory, methods
+from jaxal import Problem, methods
+from jaxal._host import _memory
 from jaxal._prepare import prepare
 
 

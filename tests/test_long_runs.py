@@ -18,7 +18,9 @@ import numpy as np
 import pytest
 
 import jaxal
-from jaxal import Status, _archive, _checkpoint, _host, _memory, _prepare, _progress
+from jaxal import Status, _prepare
+from jaxal._files import _archive
+from jaxal._host import _bar, _checkpoint, _jobs, _memory
 
 STORED = Path(__file__).parent / "data" / "checkpoint-1.jaxal"
 METHOD = jaxal.methods.hgpsal(population_size=12)
@@ -109,7 +111,7 @@ def test_ctrl_c_returns_the_best_so_far(driver, monkeypatch):
         if now is not None and now.nfev:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(_progress.Bar, "show", interrupt)
+    monkeypatch.setattr(_bar.Bar, "show", interrupt)
     before = threading.active_count()
     result = solve(progress=True, **ENDLESS, **driver)
     assert result.status == Status.INTERRUPTED
@@ -119,7 +121,7 @@ def test_ctrl_c_returns_the_best_so_far(driver, monkeypatch):
 
 def test_bar_shows_only_when_asked_or_watched(driver, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "120")
-    monkeypatch.setattr(_progress, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(_bar, "_LONG_SECONDS", 0)
     solve(**driver)
     assert capsys.readouterr() == ("", "")
     result = solve(progress=True, **driver)
@@ -133,12 +135,12 @@ def test_bar_appears_at_a_terminal_when_a_call_turns_out_long(capsys, monkeypatc
     for name, value in {"TTY_COMPATIBLE": "1", "FORCE_COLOR": "1", "TERM": "xterm"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(_progress, "_LONG_SECONDS", 0)
-    with _progress.Bar(None, "title", 3) as bar:
+    monkeypatch.setattr(_bar, "_LONG_SECONDS", 0)
+    with _bar.Bar(None, "title", 3) as bar:
         bar._timer.join()
     assert "0/3 runs, compiling" in capsys.readouterr().err
     solve(progress=False)
-    monkeypatch.setattr(_progress, "_LONG_SECONDS", 1000)
+    monkeypatch.setattr(_bar, "_LONG_SECONDS", 1000)
     solve()
     assert capsys.readouterr().err == ""
 
@@ -247,13 +249,13 @@ def test_jobs_of_one_plan_share_a_compilation(driver):
     calls = [
         {"args": np.array([centre, 0.0]), "seeds": seeds} for centre, seeds in [(1.0, [0, 1]), (-0.5, [2])]
     ]
-    results = _host.run_jobs([_prepare.prepare(make(), **{**CALL, **call}) for call in calls], **driver)
+    results = _jobs.run_jobs([_prepare.prepare(make(), **{**CALL, **call}) for call in calls], **driver)
     assert [result.runs.seed.tolist() for result in results] == [[0, 1], [2]]
     np.testing.assert_allclose([result.fun for result in results], [-0.5, 0], atol=0.02)
 
 
 def test_nothing_compiles_after_compile_job_whatever_the_seeds(caplog):
-    _host.compile_job(_prepare.prepare(make(), **CALL))
+    _jobs.compile_job(_prepare.prepare(make(), **CALL))
     with jax.log_compiles():
         few, many = solve(), solve(seeds=40, workers=1)
     assert not caplog.records

@@ -14,9 +14,9 @@ from scipy.optimize import (
 )
 
 import jaxal
-from jaxal import _minimize
-from jaxal._model import inspect as inspect_model
-from jaxal._pytree import split
+from jaxal._base._pytree import split
+from jaxal._scipy import _minimize
+from jaxal._statement._model import inspect as inspect_model
 
 SQUARE = [(-2, 2), (-2, 2)]
 QUICK = {"method": jaxal.methods.hgpsal(local=None), "max_evals": 2000, "rng": 0}

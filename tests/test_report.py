@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxal
-from jaxal import _report, _text
+from jaxal._answer import _report
+from jaxal._base import _text
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxal
-from jaxal import _archive, _csv
-from jaxal._layout import Layout
+from jaxal._files import _archive, _csv
+from jaxal._statement._layout import Layout
 
 DATA = Path(__file__).parent / "data"
 STORED = DATA / "result.npz"

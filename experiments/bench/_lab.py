@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from experiments.bench._measures import Record
-from jaxal._atomic import replacing
-from jaxal._lanes import cores
+from jaxal._files._atomic import replacing
+from jaxal._programs._lanes import cores
 
 RUNS = 30  # every time is that of so many runs
 

@@ -5,7 +5,7 @@ import ast
 from typing import Any, NoReturn
 
 from jaxal import methods
-from jaxal._names import unknown
+from jaxal._base._names import unknown
 
 _PROBLEM = "a name from `jaxal list`, or your own model.py or model.py:name"
 _STATUSES = "Exit status: 0 feasible, 1 no feasible point, 2 a mistake in the call, 3 a fault, 130 Ctrl-C."

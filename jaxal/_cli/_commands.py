@@ -10,12 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal import _csv, _storage, _sweep, _terrain, plot, problems
+from jaxal import _sweep, _terrain, plot, problems
+from jaxal._answer import _storage
+from jaxal._answer._result import Result
+from jaxal._base._text import number, table
 from jaxal._cli import _files, _json, _sources, _trials
 from jaxal._cli._trials import Trial
-from jaxal._result import Result
-from jaxal._status import Status
-from jaxal._text import number, table
+from jaxal._files import _csv
+from jaxal._run._status import Status
 
 Say = Callable[[str], None]
 

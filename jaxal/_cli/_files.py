@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxal import plot
-from jaxal._atomic import replacing
+from jaxal._files._atomic import replacing
 
 
 def destination(pattern: str, name: str) -> Path:

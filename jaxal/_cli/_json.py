@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal import _structure
-from jaxal._result import Result
-from jaxal._status import Status
+from jaxal._answer._result import Result
+from jaxal._files import _structure
+from jaxal._run._status import Status
 
 
 def line(value: Any) -> str:

@@ -7,8 +7,8 @@ import sys
 import traceback
 from collections.abc import Sequence
 
+from jaxal._base._text import printable
 from jaxal._cli import _arguments, _commands, _setup, _sources
-from jaxal._text import printable
 
 _MISTAKE, _FAULT, _CLOSED_PIPE = 2, 3, 141
 

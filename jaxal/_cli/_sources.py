@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxal import problems
-from jaxal._names import unknown
-from jaxal._problem import Problem
+from jaxal._base._names import unknown
+from jaxal._statement._problem import Problem
 
 
 class Source(NamedTuple):

@@ -6,12 +6,14 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxal import _host, _prepare, _report, _solve, methods
+from jaxal import _prepare, _solve, methods
+from jaxal._answer import _report
+from jaxal._answer._result import Result
+from jaxal._base._text import number, table
 from jaxal._cli import _json
 from jaxal._cli._sources import Source
-from jaxal._method import Method
-from jaxal._result import Result
-from jaxal._text import number, table
+from jaxal._host import _jobs
+from jaxal._run._method import Method
 
 _OF_THE_JOB = ("seeds", "max_evals", "eq_tol", "ineq_tol", "target")
 _OF_THE_HOST = ("progress", "time_limit", "workers")
@@ -72,7 +74,7 @@ def run(source: Source, method: Method, options: argparse.Namespace, *, history:
     problem, args = source.problem, source.args
     began = time.perf_counter()
     job = _prepare.prepare(problem, method, args=args, history=history, **keywords(options, _OF_THE_JOB))
-    _host.compile_job(job)
+    _jobs.compile_job(job)
     compiled = time.perf_counter()
     result = _solve.solve(problem, method, args=args, history=history, **keywords(options), **more)
     ended = time.perf_counter()

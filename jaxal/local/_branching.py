@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxal._arrays import argmin, indices, take
-from jaxal._space import Space
+from jaxal._base._arrays import argmin, indices, take
+from jaxal._statement._space import Space
 
 
 class Tree(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._arrays import indices
-from jaxal._evaluation import Ledger, Point
+from jaxal._base._arrays import indices
+from jaxal._run._evaluation import Ledger, Point
 from jaxal.local._subproblem import Step, bend, penalised
 
 Evaluate = Callable[[Ledger, Array], tuple[Ledger, Point]]

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._arrays import argmin, indices, put, take
-from jaxal._kernels import once
-from jaxal._pytree import select
+from jaxal._base._arrays import argmin, indices, put, take
+from jaxal._base._kernels import once
+from jaxal._base._pytree import select
 
 _ACTIVE = 2  # other rows have the status 0, or ±1 when their multiplier is at ±cap
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._arrays import indices, uniform
-from jaxal._derivatives import MODES, choose_mode, jacobian, relaxes
-from jaxal._evaluation import Ledger, Point
-from jaxal._kernels import once
-from jaxal._protocols import Local, Multipliers, Solution, Start
-from jaxal._pytree import part, select, static, whole
-from jaxal._search import Search
+from jaxal._base._arrays import indices, uniform
+from jaxal._base._fields import part, static, whole
+from jaxal._base._kernels import once
+from jaxal._base._pytree import select
+from jaxal._run._derivatives import MODES, choose_mode, jacobian, relaxes
+from jaxal._run._evaluation import Ledger, Point
+from jaxal._run._protocols import Local, Multipliers, Solution, Start
+from jaxal._run._search import Search
 from jaxal.local import _branching, _subproblem
 from jaxal.local._line_search import find_wall, search_line
 from jaxal.local._subproblem import Region, Step, constraints, excess

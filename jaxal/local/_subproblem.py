@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._arrays import indices
-from jaxal._evaluation import Point
-from jaxal._kernels import once
-from jaxal._search import Search
+from jaxal._base._arrays import indices
+from jaxal._base._kernels import once
+from jaxal._run._evaluation import Point
+from jaxal._run._search import Search
 from jaxal.local import _qp
 
 

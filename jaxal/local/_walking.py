@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxal._arrays import uniform
-from jaxal._evaluation import Ledger, Point
-from jaxal._protocols import Start
-from jaxal._search import Search
-from jaxal._space import Space
+from jaxal._base._arrays import uniform
+from jaxal._run._evaluation import Ledger, Point
+from jaxal._run._protocols import Start
+from jaxal._run._search import Search
+from jaxal._statement._space import Space
 
 
 class Walk(NamedTuple):

@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxal._method import Method
-from jaxal._pytree import namespace, part, static
+from jaxal._base._fields import part, static
+from jaxal._base._pytree import namespace
+from jaxal._run._method import Method
 from jaxal.local import SQP, HookeJeeves
 from jaxal.methods._large import large
 from jaxal.outer import Scaled

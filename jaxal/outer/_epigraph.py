@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxal._evaluation import Point
-from jaxal._model import Values
-from jaxal._protocols import Multipliers, Outer, Report
-from jaxal._pytree import number, part, select, whole
+from jaxal._base._fields import number, part, whole
+from jaxal._base._pytree import select
+from jaxal._run._evaluation import Point
+from jaxal._run._protocols import Multipliers, Outer, Report
+from jaxal._statement._model import Values
 from jaxal.outer._scaling import along, damping, magnitudes, resolution
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxal._model import Values
-from jaxal._protocols import Multipliers
+from jaxal._run._protocols import Multipliers
+from jaxal._statement._model import Values
 from jaxal.outer._scaling import along
 
 

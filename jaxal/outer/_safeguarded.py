@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxal._evaluation import Point
-from jaxal._model import Values
-from jaxal._protocols import Multipliers, Outer, Report
-from jaxal._pytree import number, part, whole
+from jaxal._base._fields import number, part, whole
+from jaxal._run._evaluation import Point
+from jaxal._run._protocols import Multipliers, Outer, Report
+from jaxal._statement._model import Values
 from jaxal.outer._lagrangian import scaled, terms
 from jaxal.outer._scaling import along, damping
 

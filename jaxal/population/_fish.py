@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._arrays import argmin, index_below, indices, take, uniform
-from jaxal._kernels import once
-from jaxal._protocols import Members, Population
-from jaxal._pytree import number, part, static, whole
-from jaxal._search import Search
-from jaxal._space import Space
+from jaxal._base._arrays import argmin, index_below, indices, take, uniform
+from jaxal._base._fields import number, part, static, whole
+from jaxal._base._kernels import once
+from jaxal._run._protocols import Members, Population
+from jaxal._run._search import Search
+from jaxal._statement._space import Space
 from jaxal.population._pairs import by_tiles
 
 

@@ -1,0 +1,1 @@
+"""Arrays, pytrees and text, with no word of optimisation."""

@@ -1,0 +1,1 @@
+"""Problems that JAX cannot trace."""

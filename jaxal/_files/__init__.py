@@ -1,0 +1,1 @@
+"""The containers that results, checkpoints and tables are written in."""

@@ -1,0 +1,1 @@
+"""What Python does between the segments of a solve."""

@@ -1,0 +1,133 @@
+"""Runs advanced in segments by threads, while the calling thread reports, saves and notices Ctrl-C."""
+
+import contextlib
+import operator
+import queue
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+
+from jaxal._blackbox._server import BlackBox
+from jaxal._host._board import Block, Board
+from jaxal._run._loop import NEVER
+from jaxal._run._status import Status
+
+_SEGMENT_SECONDS = 0.1
+# A turn is at least this share of a segment, or the host's cost for each would show.
+_LEAST_SHARE = 0.02
+
+
+class Driver:
+    """Finishes the runs of a board, unless something ends them first.
+
+    Args:
+        lanes: The blocks that advance at once, each on a thread.
+        held: To advance the blocks by turns, the most that may have a state; None finishes each in one go.
+        time_limit: The seconds after which no segment, and no call of a black box, begins.
+        watch: Called on the calling thread about once a segment, and with True after each round of turns.
+            It returns whether to stop.
+    """
+
+    def __init__(
+        self,
+        board: Board,
+        *,
+        lanes: int,
+        held: int | None,
+        time_limit: float,
+        watch: Callable[[bool], bool],
+        box: BlackBox | None,
+    ) -> None:
+        self._board, self._lanes, self._held, self._watch, self._box = board, lanes, held, watch, box
+        self._time_limit, self._deadline = time_limit, time.monotonic() + time_limit
+        self._ending = Status.RUNNING
+        self._x64 = jax.enable_x64.value
+        # Wakes the calling thread: a lane has ended, or asks for values of a black box.
+        self._bell: queue.SimpleQueue[object] = queue.SimpleQueue() if box is None else box.bell
+
+    def run(self) -> Status:
+        """Advance the runs, and return the status for any that has not ended."""
+        with ThreadPoolExecutor(self._lanes, "jaxal") as pool:
+            try:
+                self._rounds(pool)
+            except KeyboardInterrupt:
+                self._ending = Status.INTERRUPTED
+            finally:
+                self._end(Status.STOPPED)
+                if self._box is not None:
+                    self._box.close()
+        return self._ending
+
+    def _end(self, reason: Status) -> None:
+        if self._ending is Status.RUNNING:
+            self._ending = reason
+
+    def _ended(self) -> bool:
+        """Asked only after some work, so that even the shortest time limit gives a point."""
+        if time.monotonic() >= self._deadline:
+            self._end(Status.TIME_LIMIT)
+        return self._ending is not Status.RUNNING
+
+    def _rounds(self, pool: ThreadPoolExecutor) -> None:
+        blocks = self._board.unfinished()
+        while True:
+            self._round(pool, blocks[: self._held])
+            if self._ending is not Status.STOPPED and self._watch(True):
+                self._end(Status.STOPPED)
+            if self._ended() or not (blocks := self._board.unfinished()):
+                return
+
+    def _round(self, pool: ThreadPoolExecutor, blocks: list[Block]) -> None:
+        waiting, count = deque(blocks), min(self._lanes, len(blocks))
+        share = count / max(1, len(blocks)) * min(1, self._time_limit / (10 * _SEGMENT_SECONDS))
+        lanes = [pool.submit(self._lane, waiting, max(share, _LEAST_SHARE)) for _ in range(count)]
+        for lane in lanes:
+            lane.add_done_callback(self._bell.put)
+        watched = time.monotonic()
+        while not all(lane.done() for lane in lanes):
+            with contextlib.suppress(queue.Empty):
+                self._bell.get(timeout=_SEGMENT_SECONDS)
+            if self._ending is Status.RUNNING and time.monotonic() - watched >= _SEGMENT_SECONDS:
+                if self._watch(False):
+                    self._end(Status.STOPPED)
+                watched = time.monotonic()
+            if self._box is not None:
+                self._box.serve(self._ended)
+        for lane in lanes:
+            lane.result()
+
+    def _lane(self, waiting: deque[Block], share: float) -> None:
+        # A caller's `with jax.enable_x64()` holds only on its own thread.
+        with jax.enable_x64(self._x64):
+            try:
+                while True:
+                    try:
+                        block = waiting.popleft()
+                    except IndexError:
+                        return
+                    self._advance(block, share)
+                    if self._ended():
+                        return
+                    if self._held is None and block.state is not None:
+                        waiting.appendleft(block)
+            except BaseException:
+                self._end(Status.STOPPED)
+                raise
+
+    def _advance(self, block: Block, share: float) -> None:
+        board, program = self._board, self._board.program
+        used, pace = board.used(block), program.pace
+        # Turns grow from one step, so that every seed soon has a point and a short solve can be stopped.
+        evaluations = pace if self._held is None else max(1, min(int(pace * share), 3 * max(used)))
+        began = time.perf_counter()
+        state, outcome = board.advance(block, evaluations)
+        seconds = time.perf_counter() - began
+        if self._box is not None and (skipped := self._box.skipped(block.rows.start)):
+            board.abandon(block, outcome, skipped)
+            return
+        board.commit(block, state, outcome)
+        made = max(map(operator.sub, board.used(block), used))
+        program.pace = max(1, min(int(made / seconds * _SEGMENT_SECONDS), 16 * pace, NEVER))

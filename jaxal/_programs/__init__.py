@@ -1,0 +1,1 @@
+"""Many runs, compiled: on cores, as one `vmap`, over devices and hosts."""

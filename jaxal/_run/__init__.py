@@ -1,0 +1,1 @@
+"""One run: the evaluation of points, the protocols of the parts, and the loop."""

@@ -1,0 +1,1 @@
+"""What is solved: the user's functions over one flat vector, the box and the grids."""
