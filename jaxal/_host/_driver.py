@@ -18,6 +18,8 @@ from jaxal._run._status import Status
 _SEGMENT_SECONDS = 0.1
 # A turn is at least this share of a segment, or the host's cost for each would show.
 _LEAST_SHARE = 0.02
+# Each segment maps its working memory anew, at about 2 GB/s. One that maps more than this is longer.
+_CHEAP_BYTES, _LONGEST_STRETCH = 10**7, 10
 
 
 class Driver:
@@ -27,6 +29,7 @@ class Driver:
         lanes: The blocks that advance at once, each on a thread.
         held: To advance the blocks by turns, the most that may have a state; None finishes each in one go.
         time_limit: The seconds after which no segment, and no call of a black box, begins.
+        mapped: The bytes that a segment takes from the operating system.
         watch: Called on the calling thread about once a segment, and with True after each round of turns.
             It returns whether to stop.
     """
@@ -38,11 +41,13 @@ class Driver:
         lanes: int,
         held: int | None,
         time_limit: float,
+        mapped: int,
         watch: Callable[[bool], bool],
         box: BlackBox | None,
     ) -> None:
         self._board, self._lanes, self._held, self._watch, self._box = board, lanes, held, watch, box
         self._time_limit, self._deadline = time_limit, time.monotonic() + time_limit
+        self._stretch = min(max(1, mapped / _CHEAP_BYTES), _LONGEST_STRETCH)
         self._ending = Status.RUNNING
         self._x64 = jax.enable_x64.value
         # Wakes the calling thread: a lane has ended, or asks for values of a black box.
@@ -121,7 +126,8 @@ class Driver:
         board, program = self._board, self._board.program
         used, pace = board.used(block), program.pace
         # Turns grow from one step, so that every seed soon has a point and a short solve can be stopped.
-        evaluations = pace if self._held is None else max(1, min(int(pace * share), 3 * max(used)))
+        turn = max(1, min(int(pace * share), 3 * max(used)))
+        evaluations = int(pace * self._stretch) if self._held is None else turn
         began = time.perf_counter()
         state, outcome = board.advance(block, evaluations)
         seconds = time.perf_counter() - began

@@ -99,6 +99,7 @@ def run_jobs(
             lanes=min(lanes, held),
             held=None if callback is None and time_limit is None else held,
             time_limit=math.inf if time_limit is None else float(time_limit),
+            mapped=sum(_memory.run_bytes(job)) if place.by_core else 0,
             watch=_watcher(job, board, bar, file, callback),
             box=box,
         ).run()
