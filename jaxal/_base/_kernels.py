@@ -55,6 +55,11 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def is_plain(equation: Any) -> bool:
+    """Whether this is arithmetic, indexing or control flow of JAX's own."""
+    return equation.primitive.name in _PLAIN
+
+
 def _fits_one_kernel(equation: Any) -> bool:
     if equation.primitive.name == "dot_general":
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]
@@ -62,7 +67,7 @@ def _fits_one_kernel(equation: Any) -> bool:
         if min(left.ndim, right.ndim) > 1 or batch:
             depth = math.prod(left.shape[axis] for axis in contracted)
             return equation.outvars[0].aval.size * depth <= LARGEST_PRODUCT
-    return equation.primitive.name in _PLAIN
+    return is_plain(equation)
 
 
 def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxal._base._kernels import ONE_KERNEL_OPTIONS, as_one_kernel
+from jaxal._programs import _kept
 from jaxal._programs._packing import SMALL, Packing
 from jaxal._programs._segment import CONTROL, Buffers, Program, Segment, per_precision, shaped
 from jaxal._run._state import Plan
@@ -28,13 +29,14 @@ def program(plan: Plan, inputs: Packing, device: Any) -> Program:
     """The program of one run, compiled on first use."""
     segment, sharding = Segment(plan, inputs), jax.device_put(np.uint32(0), device).sharding
 
-    def lower(advance: Any) -> Any:
+    def lower(advance: Any, *, keep: bool) -> Any:
         def lane(given: Buffers, state: Buffers, control: Array) -> Any:
             results = advance(given, [rows[0] for rows in state], control[0])
             return jax.tree.map(lambda buffer: buffer[None], results)
 
         *state, control = shaped([*segment.state.shapes, CONTROL], (1,), sharding)
-        return jax.jit(lane).lower(shaped(inputs.shapes, (), sharding), state, control)
+        shapes = shaped(inputs.shapes, (), sharding), state, control
+        return jax.jit(_kept.traced(lane, shapes, plan) if keep else lane).lower(*shapes)
 
     def place(runs: list[Buffers]) -> Buffers:
         # A call copies a small NumPy array sooner than device_put returns.
@@ -45,8 +47,8 @@ def program(plan: Plan, inputs: Packing, device: Any) -> Program:
 
     try:
         native = functools.partial(segment.advance, native=True)
-        call = lower(functools.partial(as_one_kernel, native)).compile(ONE_KERNEL_OPTIONS)
+        call = lower(functools.partial(as_one_kernel, native), keep=True).compile(ONE_KERNEL_OPTIONS)
     except jax.errors.JaxRuntimeError:
         # Single kernels rest on a hint that XLA may refuse; the plain program is slower, but the same.
-        call = lower(segment.advance).compile()
+        call = lower(segment.advance, keep=False).compile()
     return Program(segment, 1, call, place)
