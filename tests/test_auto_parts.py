@@ -150,3 +150,14 @@ def test_a_loop_is_one_kernel_if_its_operations_allow(step, marked):
     lowered = jax.jit(lambda *arguments: as_one_kernel(loop, *arguments)).lower(*arguments)
     assert ("xla_cpu_small_call" in lowered.as_text()) == marked
     np.testing.assert_allclose(lowered.compile(ONE_KERNEL_OPTIONS)(*arguments), loop(*arguments), rtol=1e-14)
+
+
+@pytest.mark.parametrize(("found", "factor"), [(False, 10), (True, 2)])
+def test_a_stalled_penalty_rises_faster_while_nothing_is_feasible(found, factor):
+    rule, leader = Scaled(), point(1.0, [0.0], [0.3], feasible=False)
+    state = rule.init(SAMPLE, jnp.array(1e-6), jnp.array(1e-6))
+    for _ in range(2):
+        state, _ = rule.update(
+            state, report(leader._replace(feasible=found), [1.0], None)._replace(leader=leader)
+        )
+    assert state.penalty == factor * rule.penalty

@@ -81,7 +81,9 @@ class Scaled(Outer):
             jnp.maximum(state.multipliers.ineq + weights.ineq * leader.ineq, 0),
             state.multipliers.eq + weights.eq * leader.eq,
         )
-        penalty = jnp.where(slow, jnp.minimum(2 * state.penalty, _LARGEST_PENALTY), state.penalty)
+        # A large problem has few rounds, and any feasible point is worth more than a well-shaped merit.
+        raised = jnp.where(report.best.feasible, 2, 10) * state.penalty
+        penalty = jnp.where(slow, jnp.minimum(raised, _LARGEST_PENALTY), state.penalty)
         settled = leader.feasible
         if report.multipliers is not None:
             seeded = report.best.feasible & jnp.any(jnp.concatenate(report.multipliers) != 0)
