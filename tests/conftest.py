@@ -1,4 +1,27 @@
+import signal
+
 import jax
+import pytest
+
+from jaxal._base._kernels import ONE_KERNEL_OPTIONS
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# A shell's background job ignores Ctrl-C, and the tests that press it would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# These are about what surrounds the search. Their runs are short, so optimising would be most of their time.
+UNOPTIMISED = """
+    blackbox cli combinations compose degenerate devices docs float32 minimize optax sensitivity sweep
+"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation(request):
+    quick = request.path.stem.removeprefix("test_") in UNOPTIMISED.split()
+    jax.config.update("jax_disable_most_optimizations", quick)
+    with pytest.MonkeyPatch.context() as patch:
+        if quick:
+            patch.setitem(ONE_KERNEL_OPTIONS, "xla_backend_optimization_level", 0)
+        yield

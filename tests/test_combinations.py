@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxal
-from jaxal._base._kernels import ONE_KERNEL_OPTIONS
 
 OUTERS, POPULATIONS, LOCALS = jaxal.outer.__all__, jaxal.population.__all__, jaxal.local.__all__
 CASES = [
@@ -25,12 +24,6 @@ LOWER, UPPER, BUDGET = np.array([-2, -3, 1]), np.array([2, 4, 1]), 60_000
 def model(x):
     """Least at (0.5, 2, 1), on the inequality. The equality rules out the better integer, 3."""
     return (x[0] - x[2]) ** 2 + (x[1] - 2.7) ** 2, x[0] + x[1] - 2.5, (x[1] - 2) * (x[1] + 1)
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation(monkeypatch):
-    """These runs are short, and the compiler's optimisations would be much of their time."""
-    monkeypatch.setitem(ONE_KERNEL_OPTIONS, "xla_backend_optimization_level", 0)
 
 
 def test_every_pair_of_parts_meets_and_every_part_runs_in_float32():

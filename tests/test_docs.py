@@ -1,4 +1,4 @@
-"""Every Python block of the manual, and every example in a docstring, runs."""
+"""The manual's code and `jaxal` commands run and print what it shows, as do the examples in docstrings."""
 
 import doctest
 import importlib
@@ -10,14 +10,21 @@ import jax
 import pytest
 
 import jaxal
+from jaxal._cli import _setup, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jaxal.__path__, "jaxal.")]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def blocks(page, kind="python"):
+    return re.findall(rf"^```{kind}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def words(report):
+    """A report's words and numbers, but for the count of evaluations, which varies by machine."""
+    found = re.sub(r"\d+,\d{3}", "", report).replace(",", "").split()
+    return [float(word) if re.fullmatch(r"[-\d.e]*\d", word) else word for word in found]
 
 
 def name(page):
@@ -25,19 +32,27 @@ def name(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
-def test_a_page_runs(page, tmp_path, monkeypatch):
+def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "__main__"}
     with jax.numpy_rank_promotion("allow"):
         for block in blocks(page):
             exec(compile(block, name(page), "exec"), names)
-    assert "jaxal" in names or "minimize" in names
+            if script := re.match(r"# (\w+\.py)\n", block):
+                Path(script[1]).write_text(block)
+    assert "jaxal" in names
+    printed = words(capsys.readouterr().out)
+    for shown in map(words, blocks(page, "text")):
+        assert printed[: len(shown)] == pytest.approx(shown, rel=1e-4, abs=1e-8)
+    monkeypatch.setattr(_setup, "configure", lambda: None)
+    for command in re.findall(r"^jaxal (.*)", "".join(blocks(page, "sh")), re.MULTILINE):
+        assert main(command.split()) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 

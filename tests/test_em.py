@@ -1,9 +1,5 @@
 """em's forces, moves, searches and updates against their formulas, and the method at its edges."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -265,12 +261,3 @@ def test_two_members_on_one_variable_in_float32(name, change, status, x):
     assert runs.x.dtype == np.float32
     assert_array_equal(runs.status, status)
     assert_allclose(runs.x, 0.625 if x is None else x, atol=0.375 if x is None else 1e-3)
-
-
-def test_the_study_prints_the_paper_beside_ours(tmp_path):
-    command = [sys.executable, "-m", "experiments.em", "--quick", "--output", str(tmp_path)]
-    done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "| g11 | L^I | coordinate | 2 | 0.7499" in done.stdout
-    for figure in ("em-figure-1.png", "em-figure-2.png"):
-        assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")

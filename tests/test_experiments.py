@@ -73,3 +73,16 @@ def test_fish_and_lude_stand_beside_the_known_optimum(output):
         known, best, *_ = row(text, method, "g24")
         assert float(best) == pytest.approx(float(known), rel=0.01)
     assert is_picture(output / "fish-lude.png")
+
+
+def test_em_prints_the_paper_beside_ours_with_and_without_departures(output):
+    means = []
+    for options in ([], ["--literal"]):
+        text = study("em", output, *options).stdout
+        ours, paper = row(text, "Table 2", r"g11 \| L\^I")[-1].split("<br>")
+        assert paper == "0.74999"
+        means.append(float(ours.strip("*")))
+    assert means[0] == pytest.approx(0.7499, abs=1e-4)
+    assert means[1] != means[0]
+    assert row(text, "Figure 2", "gamma = 2")[-1] == "1"
+    assert is_picture(output / "em-figure-1.png")

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.extend.core as jex
 import numpy as np
 from jax import Array
 
@@ -36,22 +37,27 @@ def _hoist(model: Model) -> tuple[Model, list[Any]]:
     """A model that holds no tracer, and the tracers that it takes after the arrays of `args`."""
     if not model.traceable:
         return model, []
-    closed = jax.make_jaxpr(model.at)(jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes)
+    point = jax.ShapeDtypeStruct((model.size,), model.dtype)
+    closed = jax.make_jaxpr(model.at)(point, model.args.shapes)
     tracers = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
     if not tracers:
         return model, []
-    jaxpr, count = closed.jaxpr, len(model.args.shapes)
-    constants = [None if isinstance(value, jax.core.Tracer) else value for value in closed.consts]
+    shapes, count = (*model.args.shapes, *split(tracers, model.dtype)[1].shapes), len(model.args.shapes)
+
+    def explicit(x: Array, arrays: list[Any]) -> list[Any]:
+        hoisted = iter(arrays[count:])
+        filled = [next(hoisted) if isinstance(value, jax.core.Tracer) else value for value in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, filled, x, *arrays[:count])
+
+    # A jaxpr may hold on to its constants, so the model is made of a second one, which never saw a tracer.
+    clean = jex.jaxpr_as_fun(jax.make_jaxpr(explicit)(point, list(shapes)))
 
     @jax.jit
     def at(x: Array, arrays: list[Any]) -> Values:
-        hoisted = iter(arrays[count:])
-        filled = [next(hoisted) if value is None else value for value in constants]
-        return Values(*jax.core.eval_jaxpr(jaxpr, filled, x, *arrays[:count]))
+        return Values(*clean(x, *arrays))
 
     def over(x: Array, arrays: list[Any], _counted: Array) -> Values:
         return jax.vmap(at, (0, None))(x, arrays)
 
-    shapes = (*model.args.shapes, *split(tracers, model.dtype)[1].shapes)
     args = model.args._replace(treedef=jax.tree.structure(list(shapes)), leaves=shapes)
     return dataclasses.replace(model, at=at, over=over, args=args), tracers
