@@ -11,7 +11,6 @@ Tables go to standard output as Markdown, and progress to standard error.
 
 import argparse
 import hashlib
-import importlib.metadata
 import math
 import os
 import sys
@@ -95,7 +94,7 @@ class Study:
         A stored cell is used only if the name, the problem, every parameter of the method, the `settings`
         and the versions of jaxal and JAX are the same. Studies with one output folder share such cells.
         """
-        versions = importlib.metadata.version("jaxal"), jax.__version__
+        versions = jaxal.__version__, jax.__version__
         with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
             identity = repr((name, problem, method, sorted(settings.items()), versions))
         label = "".join(letter if letter.isalnum() else "_" for letter in name)

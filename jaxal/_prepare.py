@@ -149,7 +149,7 @@ def _warn_if_too_fine(job: Job) -> None:
         if precision() == np.float64:
             cure = "give float64 bounds: with jax_enable_x64 on, only float32 bounds make a float32 run"
         warnings.warn(
-            f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}", stacklevel=4
+            f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}", stacklevel=5
         )
 
 

@@ -7,20 +7,32 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxal import methods
 from jaxal._answer._job import assemble
 from jaxal._answer._result import Result
+from jaxal._base._names import with_cures
 from jaxal._base._pytree import transformed
 from jaxal._blackbox import _callback
 from jaxal._host import _memory
 from jaxal._host._jobs import run_jobs
 from jaxal._host._progress import Progress
-from jaxal._prepare import prepare
+from jaxal._prepare import as_method, prepare
 from jaxal._programs import _batch, _devices
 from jaxal._run._method import Method
 from jaxal._sensitivity import _rule
 from jaxal._statement._problem import Problem
 
 
+def _where_it_belongs(name: str) -> str | None:
+    if name == "seed":
+        return "give seeds=[7] for the one run of seed 7, or seeds=7 for seven runs"
+    for recipe in ("auto", *methods.__all__):
+        if name in as_method(recipe)._owners():
+            return f"it is a method's parameter, as in solve(problem, jaxal.methods.{recipe}({name}=...))"
+    return None
+
+
+@with_cures(_where_it_belongs)
 def solve(
     problem: Problem,
     method: str | Method = "auto",

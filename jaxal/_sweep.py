@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxal._answer import _report
 from jaxal._answer._result import Result
 from jaxal._answer._summary import Summary
 from jaxal._base._names import unknown
@@ -62,8 +61,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         rows = [
-            {name: str(_plain(value)) for name, value in setting.items()}
-            | _report.statistics(result.summary())
+            {name: str(_plain(value)) for name, value in setting.items()} | result._statistics
             for setting, result in self
         ]
         return table(rows)

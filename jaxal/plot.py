@@ -1,4 +1,4 @@
-"""Pictures of results. They need matplotlib: `pip install 'jaxal[plot]'`.
+"""Pictures of results. They need matplotlib, which the `plot` extra installs.
 
 Each function draws on `ax`, or on a new figure, and returns the Axes.
 """
@@ -249,7 +249,7 @@ def _matplotlib(module: str) -> Any:
         return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError(
-            "plots need matplotlib; install the plot extra: pip install 'jaxal[plot]'"
+            "plots need matplotlib; run pip install matplotlib, or install jaxal with its plot extra"
         ) from error
 
 

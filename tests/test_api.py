@@ -5,6 +5,7 @@
 
 import dataclasses
 import enum
+import importlib.metadata
 import inspect
 import re
 import subprocess
@@ -12,13 +13,14 @@ import sys
 from pathlib import Path
 
 import jaxal
+from jaxal._answer._constraints import Constraint
 from jaxal._answer._result import Runs
 from jaxal._answer._summary import Summary
 from jaxal._host._progress import Progress
 from jaxal._run._evaluation import History
 from jaxal._sweep import Sweep
 
-RETURNED = [Runs, Summary, History, Sweep, Progress]  # users get these without naming them
+RETURNED = [Runs, Summary, Constraint, History, Sweep, Progress]  # users get these without naming them
 KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
 TUNABLE = (jaxal.outer.Scaled, jaxal.population.DifferentialEvolution, jaxal.local.SQP)
 
@@ -65,6 +67,10 @@ def test_the_reference_names_everything_public():
     assert [
         name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
     ] == []
+
+
+def test_the_version_is_the_installed_one():
+    assert jaxal.__version__ == importlib.metadata.version("jaxal")
 
 
 def test_importing_is_lean_and_changes_no_option():

@@ -235,6 +235,7 @@ def test_a_mistake_is_one_line(run, words, message):
         (model("a") + model("b"), "pick one, as in m.py:a"),
         (model(upper=-1), "m.py, line 2: ValueError: lower (0.0) is above upper"),
         (model(f="lambda x: float(x[0])"), "traceable=False"),
+        (model(f="lambda x, data: x[0]"), "or the command --args\n"),
         (model(f="lambda x: 1 / 0", more=", traceable=False"), "m.py, line 2: ZeroDivisionError"),
     ],
 )

@@ -92,11 +92,43 @@ def test_bad_boxes(given, phrases):
         ({"objective": lambda x: np.sin(x).sum()}, ["NumPy", "jax.numpy", "traceable=False"]),
         ({"objective": lambda x: float(x[0])}, ["NumPy", "traceable=False"]),
         ({"eq": lambda x: x[0] if x[1] > 0 else 0}, ["branch", "jnp.where"]),
+        ({"objective": lambda x: np.ones(2)[x[0].astype(int)]}, ["index a list or a NumPy array"]),
     ],
 )
 def test_bad_functions(functions, phrases):
     with refused(TypeError, *phrases):
         jaxal.solve(Problem(**{"objective": sphere} | functions, **BOX))
+
+
+@pytest.mark.parametrize(
+    ("objective", "args", "cure"),
+    [
+        (lambda x, data: x[0], None, "give solve args="),
+        (jax.jit(lambda x, data: x[0]), None, "give solve args="),
+        (lambda x: x[0], 2.0, "called as f(x, args)"),
+        (lambda x: jnp.ones(2)[x[0]], None, ".astype(int)"),
+    ],
+)
+def test_a_cure_is_added_to_the_functions_own_error(objective, args, cure):
+    with pytest.raises(TypeError, match=re.escape(cure)):
+        jaxal.solve(Problem(objective, **BOX), args=args)
+
+
+@pytest.mark.parametrize(
+    ("call", "phrases"),
+    [
+        (lambda: Problem(sphere, bounds=[(0, 1)]), ["Problem takes no bounds", "lower="]),
+        (lambda: Problem.from_model(sphere, **BOX, args=1), ["from_model takes no args", "solve"]),
+        (lambda: Problem(sphere, **BOX, maximise=True), ["did you mean 'maximize'"]),
+        (lambda: jaxal.solve(PLAIN, population_size=9), ["jaxal.methods.auto(population_size=...)"]),
+        (lambda: jaxal.solve(PLAIN, seed=3), ["seeds=[7]"]),
+        (lambda: jaxal.solve(PLAIN, maxevals=3), ["did you mean 'max_evals'"]),
+        (lambda: jaxal.minimize(sphere, [0.5], bounds=[(0, 1)]), ["minimize(fun, bounds, x0=x0)"]),
+    ],
+)
+def test_habits_from_other_libraries(call, phrases):
+    with refused(TypeError, *phrases):
+        call()
 
 
 def test_a_model_must_return_three_things():

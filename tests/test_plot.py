@@ -134,5 +134,5 @@ def test_mistakes_name_the_cure(result):
 
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxal\[plot\]"):
+    with pytest.raises(ImportError, match=r"pip install matplotlib"):
         plot.box_plot({"a": [1]})

@@ -21,12 +21,30 @@ def cells(text):
     return {row[0]: row[1:] for line in text.splitlines() if (row := re.split(r"\s{2,}", line.strip()))}
 
 
-def states(values, multipliers, equalities=0):
-    values, names = np.array(values, float), [f"c{i}" for i in range(len(values))]
-    is_equality = np.arange(values.size) >= values.size - equalities
-    return _report.constraints(
-        names, values, np.array(multipliers), is_equality, np.full(values.size, 1e-6), 7000
+def constrained(result, values, multipliers, equalities=0, dtype=np.float64, exact=False, fun=7000):
+    values, multipliers, cut = np.array(values, dtype), np.array(multipliers, dtype), len(values) - equalities
+    names, tolerance = (
+        tuple(f"c{i}" for i in range(len(values))),
+        dtype(1e-6 if dtype is np.float64 else 1e-4),
     )
+    return dataclasses.replace(
+        result,
+        fun=np.array(fun, dtype),
+        ineq=values[:cut],
+        eq=values[cut:],
+        multipliers=jaxal.parts.Multipliers(multipliers[:cut], multipliers[cut:]),
+        _limits=result._limits._replace(eq_tol=tolerance, ineq_tol=tolerance),
+        _labels=result._labels._replace(ineq=names[:cut], eq=names[cut:], exact_multipliers=exact),
+    )
+
+
+def states(result):
+    return [constraint.state for constraint in result.constraints.values()]
+
+
+def with_runs(result, fun, heights):
+    runs = result.runs._replace(fun=np.array(fun), x=result.runs.x | {"height": result.x["height"] + heights})
+    return dataclasses.replace(result, runs=runs)
 
 
 def test_the_report_names_what_binds(result):
@@ -65,12 +83,50 @@ def test_an_infeasible_answer_is_not_called_a_minimum(result):
     assert "volume" not in str(dataclasses.replace(failed, fun=np.array(np.nan)))
 
 
-def test_constraint_states():
-    text = states(
-        [1e-3, 1e-6, -1e-7, -0.5, -0.5, -1e-3, -2, -1e-3, 0], [0, 0, 0, 0, 1e-12, 0.01, 50, 0, 0], 2
+def test_constraint_states(result):
+    values, multipliers = (
+        [1e-3, 1e-6, -1e-7, -0.5, -0.5, -1e-3, -2, -1e-3, 0],
+        [0, 0, 0, 0, 1e-12, 0.01, 50, 0, 0],
     )
     expected = ["violated", "active", "active", "slack", "slack", "active", "slack", "violated", "active"]
-    assert [line.split()[-1] for line in text.splitlines()[1:]] == expected
+    assert states(constrained(result, values, multipliers, 2)) == expected
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_states_hold_in_large_and_small_units(result, dtype):
+    found = constrained(result, [-536, -5e-6, -2.9e-4], [2.7e-8, 2.7e-8, 0], dtype=dtype, exact=True, fun=40)
+    assert states(found) == ["active", "active", "slack"]
+
+
+def test_constraints_by_name(result):
+    assert list(result.constraints) == ["volume", "slim"]
+    assert result.constraints["volume"] == (result.ineq[0], pytest.approx(2 / 3.5), "active")
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), result).constraints["slim"]
+    assert (list(batch.value), list(batch.state)) == ([result.ineq[1]] * 3, ["slack"] * 3)
+
+
+def test_a_name_used_twice_keeps_both_constraints(result):
+    both = constrained(result, [-1, -2, 0], [0, 0, 3], 1)
+    both = dataclasses.replace(both, _labels=both._labels._replace(ineq=("a", "b"), eq=("a",)))
+    assert {name: c.value for name, c in both.constraints.items()} == {"ineq.a": -1, "b": -2, "eq.a": 0}
+
+
+@pytest.mark.parametrize(
+    ("fun", "heights", "agree"),
+    [
+        ([1e-7, 1.00001e-7, 2e-7, 9e-7], [0, 1, 2, 3], 2),  # local optima, in small units
+        ([1e-15, 1e-9, 1e-6, 1e-2], [0, 1e-5, 1e-3, 1e-3], 3),  # one zero, found more or less exactly
+        ([1e-22, 1e-19, 1e-15, 1e-6], [0, 1, 2, 3], 3),  # several zeros
+    ],
+)
+def test_agreement_does_not_depend_on_units(result, fun, heights, agree):
+    assert with_runs(result, fun, np.array(heights)).summary().agree == agree
+
+
+def test_float32_is_named_and_printed_to_its_digits(result):
+    text = str(jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == float else a, result))
+    assert text.startswith("can by auto in float32: minimum 265.5404,")
+    assert cells(text)["265.5404"][:2] == ["265.5404", "265.5404"]
 
 
 def test_bound_states():
@@ -79,8 +135,17 @@ def test_bound_states():
     assert [rows[name][1:] for name in "abcde"] == [["fixed"], ["on lower bound"], ["on upper bound"], [], []]
 
 
-def test_a_long_list_keeps_what_matters():
-    text = states([*[-1] * 500, *[0] * 30, 4], np.zeros(531))
+@pytest.mark.parametrize(("most", "few"), [(0, 0.5), (0.5, 0)])
+def test_a_long_list_of_variables_shows_the_rarer_kind(most, few):
+    x = np.where(np.arange(50) < 47, most, few)
+    rows = cells(_report.variables([f"v{i}" for i in range(50)], x, np.zeros(50), np.ones(50)))
+    assert {"v47", "v48", "v49"} <= rows.keys()
+
+
+def test_a_long_list_keeps_what_matters(result):
+    text = _report.constraints(
+        constrained(result, [*[-1] * 500, *[0] * 30, 4], np.zeros(531)).constraints, 531
+    )
     assert cells(text)["c530"][-1] == "violated"
     assert text.splitlines()[21:] == ["and 511 more: 11 active, 500 slack"]
 

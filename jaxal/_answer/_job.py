@@ -9,6 +9,7 @@ from jaxal._answer._result import Labels, Limits, Result, Runs
 from jaxal._base._pytree import namespace
 from jaxal._run._evaluation import History
 from jaxal._run._method import Method
+from jaxal._run._protocols import Local
 from jaxal._run._ranking import rank
 from jaxal._run._state import Inputs, Outcome, Plan
 from jaxal._statement._problem import Problem
@@ -60,7 +61,8 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
     history = None
     if (past := outcomes.history) is not None:
         history = History(past.nfev[0], known(sign * past.fun, past.fun), past.violation)
-    space = job.inputs.space
+    space, local = job.inputs.space, job.method.local
+    exact = local is not None and type(local).solution is not Local.solution
     result = Result(
         x=best.x,
         fun=best.fun,
@@ -77,7 +79,13 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         _status=best.status,
         _limits=Limits(space.lower, space.upper, job.inputs.eq_tol, job.inputs.ineq_tol),
         _labels=Labels(
-            problem.name, job.method.name, problem.maximize, layout.names, model.ineq_names, model.eq_names
+            problem.name,
+            job.method.name,
+            problem.maximize,
+            layout.names,
+            model.ineq_names,
+            model.eq_names,
+            exact,
         ),
     )
     return jax.device_put(result) if xp is np else result

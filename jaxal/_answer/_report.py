@@ -1,22 +1,23 @@
 """The tables that a person reads: the runs' statistics, the variables and the constraints."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from jaxal._answer._summary import AGREEMENT, Summary
+from jaxal._answer._constraints import Constraint
+from jaxal._answer._summary import Summary
 from jaxal._base._text import number, table
 
 _MOST_ROWS = 20
 _NEAR_A_BOUND = 1e-6
 
 
-def statistics(summary: Summary) -> dict[str, str]:
+def statistics(summary: Summary, digits: int) -> dict[str, str]:
     """A table's row for some runs."""
     return {
-        "best": number(summary.best),
-        "worst": number(summary.worst),
-        "mean": number(summary.mean),
+        "best": number(summary.best, digits),
+        "worst": number(summary.worst, digits),
+        "mean": number(summary.mean, digits),
         "std": number(summary.std, 2),
         "feasible": f"{summary.feasible}/{summary.runs}",
         "agree": f"{summary.agree}/{summary.runs}",
@@ -33,36 +34,27 @@ def variables(names: Sequence[str], x: np.ndarray, lower: np.ndarray, upper: np.
 
     cases = [lower == upper, on(lower), on(upper)]
     states = np.select(cases, ["fixed", "on lower bound", "on upper bound"], "")
-    urgency = np.select(cases, [0, 1, 1], 0)
-    return _listing("variable", names, states, urgency, lambda i: {"value": number(x[i], _digits(x))})
+    # The rarer kind says more: the few variables that a bound stops, or the few that are not 0.
+    bounded, free = (cases[1] | cases[2]) & ~cases[0], states == ""
+    urgency = np.select([bounded, free], [-bounded.sum(), -free.sum()], -x.size - 1)
+    return _listing("variable", names, states, urgency, lambda i: {"value": number(x[i], digits(x.dtype))})
 
 
-def constraints(
-    names: Sequence[str],
-    values: np.ndarray,
-    multipliers: np.ndarray,
-    is_equality: np.ndarray,
-    tolerance: np.ndarray,
-    fun: float,
-) -> str:
-    """The constraints, and whether each is violated, active or slack."""
-    excess, price = np.where(is_equality, np.abs(values), values), np.abs(multipliers)
-    tight = -excess <= np.maximum(tolerance, np.finfo(values.dtype).eps ** 0.5)
-    # In large units a binding constraint keeps some slack, but one that is worth nothing to the objective.
-    with np.errstate(over="ignore", invalid="ignore"):
-        binding = (price > -excess) & (price * -excess <= AGREEMENT * max(1, abs(fun)))
-    cases = [excess > tolerance, tight | binding]
-    states = np.select(cases, ["violated", "active"], "slack")
-    urgency = np.select(cases, [excess, np.where(is_equality, -2, -1)], -3)
+def constraints(by_name: Mapping[str, Constraint], inequalities: int) -> str:
+    """The constraints, of which the inequalities come first."""
+    values, multipliers, states = map(np.array, zip(*by_name.values(), strict=True))
+    cases = [states == "violated", states == "active"]
+    urgency = np.select(cases, [np.abs(values), np.where(np.arange(values.size) < inequalities, -1, -2)], -3)
 
     def cells(i: int) -> dict[str, str]:
         return {"value": number(values[i], 4), "multiplier": number(multipliers[i], 6)}
 
-    return _listing("constraint", names, states, urgency, cells)
+    return _listing("constraint", list(by_name), states, urgency, cells)
 
 
-def _digits(x: np.ndarray) -> int:
-    return min(10, np.finfo(x.dtype).precision + 1)
+def digits(dtype: np.dtype) -> int:
+    """The significant digits to print."""
+    return min(10, np.finfo(dtype).precision + 1)
 
 
 def _listing(

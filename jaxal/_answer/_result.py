@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxal._answer import _report
+from jaxal._answer import _constraints, _report
+from jaxal._answer._constraints import Constraint
 from jaxal._answer._summary import Summary, summarise
 from jaxal._base._text import number, printable, table
 from jaxal._files import _archive, _csv, _structure
@@ -35,7 +36,7 @@ class Runs(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """The names that reports use."""
+    """What reports need beside the numbers."""
 
     problem: str | None
     method: str
@@ -43,6 +44,7 @@ class Labels(NamedTuple):
     variables: tuple[str, ...]
     ineq: tuple[str, ...]
     eq: tuple[str, ...]
+    exact_multipliers: bool  # a local search's, not an outer rule's estimates
 
 
 class Limits(NamedTuple):
@@ -102,11 +104,32 @@ class Result:
         messages = np.array([status.message for status in Status], object)
         return messages[np.asarray(self._status)]
 
+    @property
+    def constraints(self) -> dict[str, Constraint]:
+        """Each constraint's `value`, `multiplier` and `state`, under the name that the report shows."""
+        self._require_values("constraints")
+        labels, limits = self._labels, self._limits
+        values, multipliers = (np.concatenate(pair, -1) for pair in ((self.ineq, self.eq), self.multipliers))
+        eq_tol, ineq_tol, fun = (np.asarray(a)[..., None] for a in (limits.eq_tol, limits.ineq_tol, self.fun))
+        is_equality = np.arange(values.shape[-1]) >= len(labels.ineq)
+        excess, tolerance = (
+            np.where(is_equality, np.abs(values), values),
+            np.where(is_equality, eq_tol, ineq_tol),
+        )
+        states = _constraints.states(excess, multipliers, tolerance, fun, exact=labels.exact_multipliers)
+        columns = (np.moveaxis(column, -1, 0) for column in (values, multipliers, states.astype(object)))
+        return dict(
+            zip(_constraints.distinct(labels.ineq, labels.eq), map(Constraint, *columns), strict=True)
+        )
+
     def summary(self) -> Summary:
         """Statistics over the runs."""
         self._require_one("summary")
-        columns = map(np.asarray, (self.runs.fun, self.runs.feasible, self.runs.nfev))
-        return summarise(*columns, maximize=self._labels.maximize)
+        fun, feasible, nfev = map(np.asarray, (self.runs.fun, self.runs.feasible, self.runs.nfev))
+        width = np.asarray(self._limits.upper) - np.asarray(self._limits.lower)
+        with np.errstate(invalid="ignore"):  # bad traced bounds reach here
+            offsets = np.abs(self._flat(self.runs.x) - self._flat(self.x)) / np.where(width > 0, width, 1)
+        return summarise(fun, feasible, nfev, offsets.max(axis=1), maximize=self._labels.maximize)
 
     def save(self, path: FilePath) -> None:
         """Write the whole result, or a batch of results, to a file that `jaxal.load` opens."""
@@ -143,7 +166,7 @@ class Result:
         feasible = np.asarray(self.feasible)
         if feasible.ndim:
             return f"Result(batch={feasible.shape}, feasible={feasible.sum()}/{feasible.size})"
-        fields = f"fun={float(self.fun):.10g}, feasible={bool(feasible)}, status={self.status.name}"
+        fields = f"fun={self._fun_text}, feasible={bool(feasible)}, status={self.status.name}"
         return f"Result({fields}, runs={len(self.runs.fun)})"
 
     def __str__(self) -> str:
@@ -151,27 +174,31 @@ class Result:
 
     def _describe(self, more_statistics: dict[str, str]) -> str:
         """The report that `print` shows."""
-        labels, limits, fun = self._labels, jax.device_get(self._limits), float(self.fun)
-        answer = f"{'maximum' if labels.maximize else 'minimum'} {number(fun)}"
+        labels, limits = self._labels, jax.device_get(self._limits)
+        answer = f"{'maximum' if labels.maximize else 'minimum'} {self._fun_text}"
         if not self.feasible:
-            answer = f"not feasible, objective {number(fun)}"
+            answer = f"not feasible, objective {self._fun_text}"
         if labels.ineq or labels.eq:
             answer += f", violation {number(float(self.violation), 3)}"
-        title = printable(f"{labels.problem or 'Problem'} by {labels.method}")
-        sections = [
-            f"{title}: {answer}\n{self.message}",
-            table([_report.statistics(self.summary()) | more_statistics]),
-        ]
-        if math.isfinite(fun):
+        precision = "" if self.fun.dtype == np.float64 else f" in {self.fun.dtype}"
+        title = printable(f"{labels.problem or 'Problem'} by {labels.method}{precision}")
+        sections = [f"{title}: {answer}\n{self.message}", table([self._statistics | more_statistics])]
+        if math.isfinite(self.fun):
             sections.append(
                 _report.variables(labels.variables, self._flat(self.x), limits.lower, limits.upper)
             )
-        if math.isfinite(fun) and (names := labels.ineq + labels.eq):
-            values, multipliers = np.concatenate([self.ineq, self.eq]), np.concatenate(self.multipliers)
-            is_equality = np.arange(len(names)) >= len(labels.ineq)
-            tolerance = np.where(is_equality, limits.eq_tol, limits.ineq_tol)
-            sections.append(_report.constraints(names, values, multipliers, is_equality, tolerance, fun))
+            if labels.ineq or labels.eq:
+                sections.append(_report.constraints(self.constraints, len(labels.ineq)))
         return "\n\n".join(sections)
+
+    @property
+    def _fun_text(self) -> str:
+        return number(float(self.fun), _report.digits(self.fun.dtype))
+
+    @property
+    def _statistics(self) -> dict[str, str]:
+        """A table's row for the runs."""
+        return _report.statistics(self.summary(), _report.digits(self.fun.dtype))
 
     def _flat(self, x: Any) -> np.ndarray:
         """`x` or `runs.x` with all the variables along one last axis, in the order of their names."""

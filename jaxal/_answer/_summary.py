@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-AGREEMENT = 1e-4  # objectives this close, relative to max(1, |best|), count as one answer
+AGREEMENT = 1e-4  # objectives this close count as one answer
+_SAME_POINT = 1e-3  # of the box
 
 
 class Summary(NamedTuple):
     """Statistics of the objective over the feasible runs; NaN if there is none.
 
     Attributes:
-        agree: The feasible runs within 1e-4 x max(1, |best|) of the best.
+        agree: The feasible runs within 1e-4 x |best| of the best, or within 1e-4 of it at the same point.
         nfev: The mean evaluations of all runs.
     """
 
@@ -25,12 +26,17 @@ class Summary(NamedTuple):
     nfev: float
 
 
-def summarise(fun: np.ndarray, feasible: np.ndarray, nfev: np.ndarray, *, maximize: bool) -> Summary:
-    """The statistics of arrays with a value for each run."""
+def summarise(
+    fun: np.ndarray, feasible: np.ndarray, nfev: np.ndarray, distance: np.ndarray, *, maximize: bool
+) -> Summary:
+    """The statistics of arrays with a value for each run; `distance` is from the best point, in boxes."""
+    zero = max(1e-12, float(np.finfo(fun.dtype).eps) ** 1.5)  # what rounding leaves of a sum of squares
     fun, evaluations = fun[feasible].astype(float), float(nfev.mean())
     if not fun.size:
         return Summary(np.nan, np.nan, np.nan, np.nan, feasible.size, 0, 0, evaluations)
     best, worst = map(float, (fun.max(), fun.min()) if maximize else (fun.min(), fun.max()))
-    agree = int(np.sum(np.abs(fun - best) <= AGREEMENT * max(1, abs(best))))
+    # An optimum of 0 needs an absolute margin, but in small units that alone would cover every local optimum.
+    margin = np.maximum(AGREEMENT * abs(best), np.where(distance[feasible] <= _SAME_POINT, AGREEMENT, zero))
+    agree = int(np.sum(np.abs(fun - best) <= margin))
     std = float(fun.std(ddof=1)) if fun.size > 1 else 0.0
     return Summary(best, worst, float(fun.mean()), std, feasible.size, fun.size, agree, evaluations)

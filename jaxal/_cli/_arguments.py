@@ -4,8 +4,11 @@ import argparse
 import ast
 from typing import Any, NoReturn
 
+import jax
+
 from jaxal import methods
 from jaxal._base._names import unknown
+from jaxal._base._version import __version__
 
 _PROBLEM = "a name from `jaxal list`, or your own model.py or model.py:name"
 _STATUSES = "Exit status: 0 feasible, 1 no feasible point, 2 a mistake in the call, 3 a fault, 130 Ctrl-C."
@@ -20,18 +23,10 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(message)
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib.metadata import version
-
-        print(f"jaxal {version('jaxal')}, JAX {version('jax')}")
-        parser.exit()
-
-
 def parse(argv: list[str]) -> argparse.Namespace:
     """The options of a call. A mistake is a `ValueError`."""
     parser = _Parser(prog="jaxal", description="Constrained global optimisation in JAX.")
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"jaxal {__version__}, JAX {jax.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:

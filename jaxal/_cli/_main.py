@@ -62,7 +62,8 @@ def _one_line(error: Exception, place: str) -> str:
         text = f"{error.filename}: {error.strerror}"
     if isinstance(error, SyntaxError):
         text = error.msg
-    text = "; ".join([text.strip().partition("\n\n")[0], *getattr(error, "__notes__", ())])
+    notes = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in note]
+    text = "; ".join([text.strip().partition("\n\n")[0], *notes])
     if place or not text:
         text = ": ".join(filter(None, (place, type(error).__name__, text)))
     return printable(" ".join(text.split()))

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxal import _prepare, _solve, methods
-from jaxal._answer import _report
 from jaxal._answer._result import Result
 from jaxal._base._text import number, table
 from jaxal._cli import _json
@@ -89,7 +88,7 @@ def report(trials: Sequence[Trial]) -> str:
     else:
         rows = [
             {"problem": trial.source.name, "method": trial.result._labels.method}
-            | _report.statistics(trial.result.summary())
+            | trial.result._statistics
             | trial.columns
             for trial in trials
         ]

@@ -1,6 +1,5 @@
 """A solve on disk, from which the same call goes on where it was killed."""
 
-import importlib.metadata
 import os
 import time
 import warnings
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxal._answer._job import Job
+from jaxal._base._version import __version__
 from jaxal._files import _archive
 from jaxal._host._board import Board
 from jaxal._host._identity import contents, digest, identity
@@ -42,13 +42,6 @@ def _leaves(packing: Packing, buffers: list[np.ndarray]) -> dict[str, np.ndarray
     """Views of packed states, by the path of each leaf."""
     leaves = jax.tree.leaves_with_path(packing.unpack(buffers))
     return {"state." + jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
-def _release() -> str:
-    try:
-        return importlib.metadata.version("jaxal")
-    except importlib.metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def _agree(stored: np.ndarray, found: np.ndarray, dtype: np.dtype) -> bool:
@@ -109,7 +102,7 @@ class Checkpoint:
     def _fingerprint(self, state: Packing) -> str:
         """All that gives a state its meaning."""
         layout = {name: f"{leaf.dtype}{leaf.shape}" for name, leaf in _leaves(state, state.zeros(0)).items()}
-        return digest(_release(), layout, contents(self._job.method, code=True))
+        return digest(__version__, layout, contents(self._job.method, code=True))
 
     def restore(self, board: Board) -> None:
         """Put the file's runs on a new board."""
@@ -166,7 +159,7 @@ class Checkpoint:
         if going.any():
             arrays |= _leaves(segment.state, [np.concatenate(pieces)[going] for pieces in states])
         header = {
-            "release": _release(),
+            "release": __version__,
             "call": self._identity,
             "fingerprint": self._fingerprint(segment.state),
         }

@@ -47,12 +47,7 @@ class Method:
         """
         own = {field.name for field in dataclasses.fields(self)}
         method = dataclasses.replace(self, **{name: parameters.pop(name) for name in own & parameters.keys()})
-        owners: dict[str, list[tuple[str, str]]] = {}
-        for role in ("outer", "population", "local"):
-            if dataclasses.is_dataclass(holder := getattr(method, role)):
-                for field in dataclasses.fields(holder):
-                    name = "population_size" if (role, field.name) == ("population", "size") else field.name
-                    owners.setdefault(name, []).append((role, field.name))
+        owners = method._owners()
         changes: dict[str, dict[str, Any]] = {}
         for name, value in parameters.items():
             if name not in owners:
@@ -65,6 +60,16 @@ class Method:
             changes.setdefault(role, {})[field_name] = value
         parts = {role: dataclasses.replace(getattr(method, role), **new) for role, new in changes.items()}
         return dataclasses.replace(method, **parts)
+
+    def _owners(self) -> dict[str, list[tuple[str, str]]]:
+        """For each name of a part's parameter, the roles and fields that go by it."""
+        owners: dict[str, list[tuple[str, str]]] = {}
+        for role in ("outer", "population", "local"):
+            if dataclasses.is_dataclass(holder := getattr(self, role)):
+                for field in dataclasses.fields(holder):
+                    name = "population_size" if (role, field.name) == ("population", "size") else field.name
+                    owners.setdefault(name, []).append((role, field.name))
+        return owners
 
     def _members(self, variables: int) -> int:
         """The number of points that a generation holds."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from jaxal._answer._result import Result
+from jaxal._base._names import accepts
 from jaxal._run._status import Status
 from jaxal._scipy._scipy_model import ScipyModel
 
@@ -41,6 +41,11 @@ def also_as_scipy_calls_it(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*given: Any, **named: Any) -> T:
+        if len(given) > 1 and "bounds" in named:
+            raise TypeError(
+                "minimize takes bounds second, as SciPy's differential_evolution does and its minimize does "
+                "not; write minimize(fun, bounds, x0=x0)"
+            )
         renamed = {"fun": named.pop("func")} if "func" in named else {}
         if len(given) > 3 and (isinstance(given[3], str) or (callable(given[3]) and _is_strategy(given[3]))):
             renamed |= zip(_SCIPY_ORDER[: len(given) - 3], given[3:], strict=True)
@@ -52,15 +57,7 @@ def also_as_scipy_calls_it(function: Callable[P, T]) -> Callable[P, T]:
 
 def _is_strategy(function: Callable[..., Any]) -> bool:
     """Whether this is SciPy's `strategy(candidate, population, rng)`, and no bare constraint function."""
-    return _accepts(function, 0, 0, rng=None)
-
-
-def _accepts(function: Callable[..., Any], *given: Any, **named: Any) -> bool:
-    try:
-        inspect.signature(function).bind(*given, **named)
-    except (TypeError, ValueError):
-        return False
-    return True
+    return accepts(function, 0, 0, rng=None)
 
 
 def key_of(rng: Any, seed: Any) -> np.ndarray:
@@ -77,7 +74,7 @@ def key_of(rng: Any, seed: Any) -> np.ndarray:
 def as_solve_callback(callback: Callable[..., Any]) -> Callable[[Any], bool]:
     from scipy.optimize import OptimizeResult
 
-    by_result = _accepts(callback, intermediate_result=None) and not _accepts(callback, None, None)
+    by_result = accepts(callback, intermediate_result=None) and not accepts(callback, None, None)
 
     def call(progress: Any) -> bool:
         x, convergence = np.array(progress.x), progress.finished / progress.runs
@@ -91,9 +88,9 @@ def as_solve_callback(callback: Callable[..., Any]) -> Callable[[Any], bool]:
                 return bool(
                     callback(intermediate_result=OptimizeResult(x=x, convergence=convergence, **facts))
                 )
-            if _accepts(callback, x, convergence=convergence):
+            if accepts(callback, x, convergence=convergence):
                 return bool(callback(x, convergence=convergence))
-            return bool(callback(x, convergence) if _accepts(callback, x, convergence) else callback(x))
+            return bool(callback(x, convergence) if accepts(callback, x, convergence) else callback(x))
         except StopIteration:
             return True
 

@@ -1,6 +1,7 @@
 """The user's functions as one function of a flat vector, inspected before anything compiles."""
 
 import dataclasses
+import re
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxal._base._arrays import full_precision
+from jaxal._base._names import accepts
 from jaxal._base._pytree import Keyed, Skeleton
 from jaxal._statement._layout import Layout, label
 
@@ -38,7 +40,13 @@ class Functions:
         def call(function: Callable[..., Any]) -> Any:
             # A black box may write into its argument, so each function gets a copy.
             point = self.layout.unflatten(x if self.traceable else x.copy())
-            return function(point) if args is None else function(point, args)
+            given = (point,) if args is None else (point, args)
+            try:
+                return function(*given)
+            except TypeError as error:
+                if cure := _cure(error, function, len(given)):
+                    error.add_note(cure)
+                raise
 
         outputs: Any = [None if f.value is None else call(f.value) for f in self.callables]
         if len(outputs) == 1:
@@ -48,6 +56,17 @@ class Functions:
                 "model must return (objective, ineq, eq); put None for a kind of constraint that it lacks"
             )
         return outputs[0], outputs[1], outputs[2]
+
+
+def _cure(error: TypeError, function: Callable[..., Any], arguments: int) -> str:
+    """What to do about the mistakes whose own messages say nothing of jaxal; empty for the rest."""
+    if arguments == 1 and accepts(function, 0, 0) and not accepts(function, 0):
+        return "this function takes data, so give solve args=..., or the command --args"
+    if arguments == 2 and accepts(function, 0) and not accepts(function, 0, 0):
+        return "with args, every function of the problem is called as f(x, args)"
+    if re.search("Indexer must have integer|indices must be integers|must have an integer type", str(error)):
+        return "variables are floats, integer ones too; index with jnp.asarray(table)[x[0].astype(int)]"
+    return ""
 
 
 def _constraints(tree: Any, kind: str, dtype: Any, xp: Any) -> tuple[Any, tuple[str, ...]]:
@@ -139,7 +158,8 @@ def inspect(functions: Functions, dtype: np.dtype, args: Skeleton) -> Model:
         jax.eval_shape(model, jax.ShapeDtypeStruct((functions.layout.size,), dtype), args.shapes)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            "JAX cannot trace the problem's functions: they call NumPy or math on x, or branch on its value. "
-            "Write them with jax.numpy and jnp.where, or pass traceable=False to Problem"
+            "JAX cannot trace the problem's functions: they call NumPy or math on x, branch on its value, or "
+            "index a list or a NumPy array by it. Write them with jax.numpy and jnp.where, or pass "
+            "traceable=False to Problem"
         ) from error
     return Model(model, over, functions.layout.size, dtype, args, names[0], names[1], traceable=True)

@@ -7,10 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal._base._arrays import full_precision
+from jaxal._base._names import with_cures
 from jaxal._base._pytree import Keyed, namespace
 from jaxal._statement._layout import Layout, precision
 from jaxal._statement._model import Functions, Values, flatten_outputs
 from jaxal._statement._space import Space
+
+_CURES = {
+    "bounds": "give lower=[...] and upper=[...]",
+    "constraints": "give ineq= and eq=, functions that should be <= 0 and == 0, or use jaxal.minimize",
+    "args": "pass it to solve",
+    "x0": "pass it to solve",
+}
 
 
 class Problem:
@@ -34,6 +42,7 @@ class Problem:
         5.0
     """
 
+    @with_cures(_CURES.get)
     def __init__(
         self,
         objective: Callable[..., Any],
@@ -52,6 +61,7 @@ class Problem:
         self._define(callables, lower, upper, integer, step, maximize, name, traceable)
 
     @classmethod
+    @with_cures(_CURES.get)
     def from_model(
         cls,
         model: Callable[..., Any],

@@ -34,7 +34,7 @@ class _Auto(Method):
             warnings.warn(
                 f"above max_dense={self.max_dense} variables, auto keeps only population_size and "
                 "derivatives of its settings; raise max_dense, or pass local=jaxal.local.Optax()",
-                stacklevel=4,
+                stacklevel=5,
             )
         return large(**kept)
 
