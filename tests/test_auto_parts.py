@@ -158,6 +158,6 @@ def test_a_stalled_penalty_rises_faster_while_nothing_is_feasible(found, factor)
     state = rule.init(SAMPLE, jnp.array(1e-6), jnp.array(1e-6))
     for _ in range(2):
         state, _ = rule.update(
-            state, report(leader._replace(feasible=found), [1.0], None)._replace(leader=leader)
+            state, report(leader._replace(feasible=jnp.array(found)), [1.0], None)._replace(leader=leader)
         )
     assert state.penalty == factor * rule.penalty

@@ -44,7 +44,8 @@ def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     assert "jaxal" in names
     printed = words(capsys.readouterr().out)
     for shown in map(words, blocks(page, "text")):
-        assert printed[: len(shown)] == pytest.approx(shown, rel=1e-4, abs=1e-8)
+        near = [w if isinstance(w, str) else pytest.approx(w, rel=1e-4, abs=1e-8) for w in shown]
+        assert printed[: len(shown)] == near
     monkeypatch.setattr(_setup, "configure", lambda: None)
     for command in re.findall(r"^jaxal (.*)", "".join(blocks(page, "sh")), re.MULTILINE):
         assert main(command.split()) == 0

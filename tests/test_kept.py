@@ -50,6 +50,7 @@ def test_equal_plans_have_one_digest_and_others_each_their_own():
 
     assert digest(plan(lambda x: x @ x)) == digest(plan(lambda y: y @ y, SMALL.replace(crossover_rate=0.5)))
     other = np.where(np.arange(DATA.size) == 2500, 7, DATA)
+    on_device = [jnp.asarray(DATA), jnp.asarray(other)]
     plans = [
         plan(),
         plan(lambda x: x @ x + 1e-15),
@@ -58,6 +59,10 @@ def test_equal_plans_have_one_digest_and_others_each_their_own():
         plan(lambda x: jnp.sum(x[0] * other)),
         plan(lambda x: jax.jit(lambda y: jnp.sum(y * DATA))(x[0])),
         plan(lambda x: jax.jit(lambda y: jnp.sum(y * other))(x[0])),
+        plan(lambda x: x @ jnp.array([1.0, 2.0])),
+        plan(lambda x: x @ jnp.array([1.0, 2.0 + 1e-15])),
+        plan(lambda x: jnp.sum(x[1] * on_device[0])),
+        plan(lambda x: jnp.sum(x[1] * on_device[1])),
         plan(maximize=True),
         plan(ineq=lambda x: x[0]),
         plan(eq=lambda x: x[0]),

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import numbers
+import re
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +24,7 @@ from jaxal._run._state import Plan
 _SUFFIX = ".jaxal-trace"
 _MOST_FILES = 500
 _IMPORTED = time.time()
+_LOCATIONS = re.compile(r'^#loc.*\n| loc\((?:#loc\d*|unknown|"[^"]*")\)', re.MULTILINE)
 
 
 def traced(function: Callable[..., Any], shapes: Any, plan: Plan) -> Callable[..., Any]:
@@ -36,9 +38,7 @@ def traced(function: Callable[..., Any], shapes: Any, plan: Plan) -> Callable[..
         stored = path.read_bytes()
         if hashlib.sha256(data := stored[32:]).digest() == stored[:32]:
             return jax.export.deserialize(bytearray(data)).call
-    try:
-        exported = jax.export.export(jax.jit(function), platforms=["cpu"])(*shapes)
-    except (NotImplementedError, ValueError):  # JAX exports only what it promises to read back
+    if (exported := _export(jax.jit(function), shapes)) is None:
         return function
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,16 +49,28 @@ def traced(function: Callable[..., Any], shapes: Any, plan: Plan) -> Callable[..
     return exported.call
 
 
+def _export(function: Any, shapes: Any) -> jax.export.Exported | None:
+    try:
+        return jax.export.export(function, platforms=["cpu"])(*shapes)
+    except (NotImplementedError, ValueError):  # JAX exports only what it promises to read back
+        return None
+
+
 def _digest(plan: Plan, shapes: Any) -> str | None:
     model = plan.model
     method = plan.method.fill(plan.method.shapes)
     if not (model.traceable and _is_ours(method) and _source()):
         return None
-    at = jax.jit(model.at).trace(jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes)
-    if not all(is_plain(e) and e.primitive.name != "custom_jvp_call" for e in equations(at.jaxpr.jaxpr)):
+    at, given = jax.jit(model.at), (jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes)
+    jaxpr = at.trace(*given).jaxpr
+    if not all(is_plain(e) and e.primitive.name != "custom_jvp_call" for e in equations(jaxpr.jaxpr)):
         return None
-    # The jaxpr shows where gradients stop, and the lowered text holds the constants.
-    facts = str(at.jaxpr), at.lower().as_text(), method, plan.has_grid, plan.history, shapes
+    if (exported := _export(at, given)) is None:
+        return None
+    # The jaxpr shows where gradients stop. Only an export surely holds the constants: a plain lowering may
+    # take them as hidden arguments.
+    module = _LOCATIONS.sub("", exported.mlir_module())
+    facts = str(jaxpr), module, method, plan.has_grid, plan.history, shapes
     return hashlib.sha256(repr((facts, jax.__version__, jax.config.values, _source())).encode()).hexdigest()
 
 
