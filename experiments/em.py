@@ -112,7 +112,7 @@ def draw_figure(study: Study, number: int, problems: list[str], *, literal: bool
         rows += [
             [name, metric, int((r <= 1 + 1e-6).sum()), int((r < np.inf).sum())] for name, r in costs.items()
         ]
-    study.save(figure, f"em-figure-{number}")
+    study.save(figure, f"em-figure-{number}" + ("-literal" if literal else ""))
     table(f"Figure {number}", ["Variant", "Metric", "Problems within 1e-6 of the least", "Feasible"], rows)
 
 

@@ -158,7 +158,7 @@ def performance_profile(
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(-0.02, 1.02), xlabel="factor of the least cost", ylabel="share of problems")
     ax.grid(alpha=0.25)
-    _legend(ax, legend, loc="lower right")
+    _legend(ax, legend)
     return ax
 
 
