@@ -1,7 +1,6 @@
 """A call of `solve`, checked and flattened before anything compiles."""
 
 import functools
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxal import methods
 from jaxal._answer._job import Job
 from jaxal._base._names import unknown
 from jaxal._base._pytree import Skeleton, namespace, split, transformed
+from jaxal._base._warn import warn
 from jaxal._host._memory import require_room
 from jaxal._run._method import Method
 from jaxal._run._state import Inputs, Plan
@@ -148,9 +148,7 @@ def _warn_if_too_fine(job: Job) -> None:
         cure = 'turn on float64 first, by jax.config.update("jax_enable_x64", True)'
         if precision() == np.float64:
             cure = "give float64 bounds: with jax_enable_x64 on, only float32 bounds make a float32 run"
-        warnings.warn(
-            f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}", stacklevel=5
-        )
+        warn(f"{name}={value:.2g} is finer than float32 resolves; loosen it, or {cure}")
 
 
 def _scalar(name: str, value: Any, dtype: Any) -> Any:

@@ -84,9 +84,10 @@ def test_hock_schittkowski_71_and_its_multipliers():
     assert np.all(result.runs.nfev < 20_000), "an easy problem should cost little"
 
 
-def test_a_budget_that_ends_before_any_local_search_gives_no_multipliers():
-    result = solve(hs71(np.float64), max_evals=100, eq_tol=5)
-    assert result.feasible
+@pytest.mark.parametrize(("eq_tol", "feasible"), [(5, True), (1e-6, False)])
+def test_a_budget_that_ends_before_any_local_search_gives_no_multipliers(eq_tol, feasible):
+    result = solve(hs71(np.float64), max_evals=100, eq_tol=eq_tol)
+    assert result.feasible == feasible
     assert np.isnan(result.multipliers).all()
     assert str(result).splitlines()[-1].split()[2] == "-"
 

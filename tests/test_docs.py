@@ -31,6 +31,14 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+@pytest.fixture
+def as_jax_starts():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.usefixtures("as_jax_starts")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -46,7 +54,7 @@ def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for shown in map(words, blocks(page, "text")):
         near = [w if isinstance(w, str) else pytest.approx(w, rel=1e-4, abs=1e-8) for w in shown]
         assert printed[: len(shown)] == near
-    monkeypatch.setattr(_setup, "configure", lambda: None)
+    monkeypatch.setattr(_setup, "configure", lambda: jax.config.update("jax_enable_x64", True))
     for command in re.findall(r"^jaxal (.*)", "".join(blocks(page, "sh")), re.MULTILINE):
         assert main(command.split()) == 0
 

@@ -121,6 +121,7 @@ def test_a_cure_is_added_to_the_functions_own_error(objective, args, cure):
         (lambda: Problem.from_model(sphere, **BOX, args=1), ["from_model takes no args", "solve"]),
         (lambda: Problem(sphere, **BOX, maximise=True), ["did you mean 'maximize'"]),
         (lambda: jaxal.solve(PLAIN, population_size=9), ["jaxal.methods.auto(population_size=...)"]),
+        (lambda: jaxal.solve(PLAIN, starts=9), ["jaxal.methods.auto(starts=...)"]),
         (lambda: jaxal.solve(PLAIN, seed=3), ["seeds=[7]"]),
         (lambda: jaxal.solve(PLAIN, maxevals=3), ["did you mean 'max_evals'"]),
         (lambda: jaxal.minimize(sphere, [0.5], bounds=[(0, 1)]), ["minimize(fun, bounds, x0=x0)"]),
@@ -129,6 +130,25 @@ def test_a_cure_is_added_to_the_functions_own_error(objective, args, cure):
 def test_habits_from_other_libraries(call, phrases):
     with refused(TypeError, *phrases):
         call()
+
+
+def test_two_constraints_may_not_share_a_name():
+    with refused(ValueError, "ineq returns two constraints named g[0]", "rename"):
+        jaxal.solve(Problem(sphere, **BOX, ineq=lambda x: {"g": x, "g[0]": x[0]}))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda method: jaxal.solve(PLAIN, method, max_evals=1),
+        lambda method: jaxal.sweep(PLAIN, method, {"patience": [9]}, max_evals=1),
+        lambda method: jaxal.minimize(sphere, [(0, 1)] * 2, method=method, maxiter=-1),
+    ],
+)
+def test_a_warning_names_the_callers_line(call):
+    with pytest.warns(UserWarning, match="max_dense") as caught, pytest.raises(ValueError, match="max"):
+        call(methods.auto(max_dense=1, patience=9))
+    assert (caught[0].filename, caught[0].lineno) == (__file__, call.__code__.co_firstlineno)
 
 
 def test_a_model_must_return_three_things():

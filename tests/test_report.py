@@ -108,7 +108,7 @@ def test_constraints_by_name(result):
 def test_a_name_used_twice_keeps_both_constraints(result):
     both = constrained(result, [-1, -2, 0], [0, 0, 3], 1)
     both = dataclasses.replace(both, _labels=both._labels._replace(ineq=("a", "b"), eq=("a",)))
-    assert {name: c.value for name, c in both.constraints.items()} == {"ineq.a": -1, "b": -2, "eq.a": 0}
+    assert {name: c.value for name, c in both.constraints.items()} == {"ineq.a": -1, "ineq.b": -2, "eq.a": 0}
 
 
 @pytest.mark.parametrize(

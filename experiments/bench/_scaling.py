@@ -109,4 +109,4 @@ def float32(lab: Lab) -> None:
         "solved if it reports a feasible point within 1e-3 x max(1, |f*|) of the best known value. The last "
         "column asks instead that the constraints hold to 1e-3 in float64. Only misses are listed."
     )
-    table('"auto" in float32', ["Problem", "Feasible", "Solved", "Solved in float64"], rows, note)
+    table('"auto" in float32', ["Problem", "Feasible", "Solved", "Rechecked in float64"], rows, note)

@@ -1,6 +1,5 @@
 """The constraints at an answer, one by one."""
 
-from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +21,10 @@ class Constraint(NamedTuple):
 
 
 def distinct(ineq: tuple[str, ...], eq: tuple[str, ...]) -> list[str]:
-    """All the names, with its kind before any that is used twice."""
-    counts, kinds = Counter(ineq + eq), (("ineq", ineq), ("eq", eq))
-    return [f"{kind}.{name}" if counts[name] > 1 else name for kind, names in kinds for name in names]
+    """All the names, each after its kind if the two kinds share one."""
+    if set(ineq).isdisjoint(eq):
+        return [*ineq, *eq]
+    return [f"{kind}.{name}" for kind, names in (("ineq", ineq), ("eq", eq)) for name in names]
 
 
 def states(

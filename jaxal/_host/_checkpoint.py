@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxal._answer._job import Job
 from jaxal._base._version import __version__
+from jaxal._base._warn import warn
 from jaxal._files import _archive
 from jaxal._host._board import Board
 from jaxal._host._identity import contents, digest, identity
@@ -94,7 +94,7 @@ class Checkpoint:
         if self._header and not _agree(self._stored("witness.values"), values, dtype):
             if traceable or _agree(values, np.stack([evaluate(point) for point in x]), dtype):
                 raise self._refusal("problem (what its functions compute)")
-            warnings.warn(f"the black box is noisy, so it cannot be held against {self._path}", stacklevel=2)
+            warn(f"the black box is noisy, so it cannot be held against {self._path}")
         # A traced problem's last witness is its best point, which each write renews.
         self._witness = list(zip(x, values, strict=True))[: -1 if traceable and self._header else None]
         self._evaluate = evaluate if traceable else None
@@ -114,10 +114,9 @@ class Checkpoint:
             column[: board.runs] = self._stored(name)
         rows, packing, width = self._stored("state.rows"), board.program.segment.state, board.program.width
         if len(rows) and self._header.get("fingerprint") != self._fingerprint(packing):
-            warnings.warn(
+            warn(
                 f"{self._path} is from another build of jaxal ({self._header.get('release')}): its "
-                f"finished runs and best points are kept, and its {len(rows)} unfinished runs begin again",
-                stacklevel=2,
+                f"finished runs and best points are kept, and its {len(rows)} unfinished runs begin again"
             )
         else:
             for index, row in enumerate(rows):

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 
 from jaxal._base._kernels import equations, is_plain
 from jaxal._files._atomic import replacing
@@ -71,7 +72,9 @@ def _digest(plan: Plan, shapes: Any) -> str | None:
     # take them as hidden arguments.
     module = _LOCATIONS.sub("", exported.mlir_module())
     facts = str(jaxpr), module, method, plan.has_grid, plan.history, shapes
-    return hashlib.sha256(repr((facts, jax.__version__, jax.config.values, _source())).encode()).hexdigest()
+    return hashlib.sha256(
+        repr((facts, jax.__version__, jaxlib.__version__, jax.config.values, _source())).encode()
+    ).hexdigest()
 
 
 def _is_ours(value: Any) -> bool:

@@ -113,12 +113,12 @@ class Run:
         return Outcome(ledger.best, self._multipliers(state), status, *counts, ledger.history)
 
     def _multipliers(self, state: State) -> Multipliers:
-        """The local search's if it makes any, but NaN if the best point has since moved on without it."""
+        """The local search's if it makes any, but NaN unless it made them at the best point."""
         if self._solution(state) is None:
             return self._method.outer.multipliers(state.outer)
         best = state.ledger.best
-        stale = best.feasible & (jnp.abs(state.priced - best.fun) > 1e-4 * jnp.maximum(1, jnp.abs(best.fun)))
-        return jax.tree.map(lambda known: jnp.where(stale, jnp.nan, known), state.multipliers)
+        fresh = jnp.abs(state.priced - best.fun) <= 1e-4 * jnp.maximum(1, jnp.abs(best.fun))
+        return jax.tree.map(lambda known: jnp.where(fresh, known, jnp.nan), state.multipliers)
 
     def _ending(self, state: State) -> Array:
         ledger = state.ledger

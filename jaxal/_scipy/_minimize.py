@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import inspect
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal._base._names import unknown
+from jaxal._base._warn import warn
 from jaxal._blackbox._calls import Answer
 from jaxal._prepare import as_method
 from jaxal._run._method import Method
@@ -143,7 +143,7 @@ def _warn_of_ignored(options: dict[str, Any], constraints: Any, maxiter: int | N
         ignored.append("keep_feasible")
     if ignored:
         message = f"jaxal.minimize ignores SciPy's {', '.join(ignored)}; use method= to set up the search"
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def _in_float64(model: ScipyModel, x: np.ndarray) -> Any:

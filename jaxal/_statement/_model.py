@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,6 +82,10 @@ def _constraints(tree: Any, kind: str, dtype: Any, xp: Any) -> tuple[Any, tuple[
                 f"{kind} returns {array.dtype} at {label(path, (), kind)[0]}; return real numbers"
             )
         pieces.append(array.astype(dtype).ravel())
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"{kind} returns two constraints named {Counter(names).most_common()[0][0]}; rename one"
+        )
     return (xp.concatenate(pieces) if pieces else xp.zeros(0, dtype)), tuple(names)
 
 

@@ -15,7 +15,7 @@ from jaxal._statement._space import Space
 
 _CURES = {
     "bounds": "give lower=[...] and upper=[...]",
-    "constraints": "give ineq= and eq=, functions that should be <= 0 and == 0, or use jaxal.minimize",
+    "constraints": "state them as ineq <= 0 and eq == 0, or give SciPy's to jaxal.minimize",
     "args": "pass it to solve",
     "x0": "pass it to solve",
 }

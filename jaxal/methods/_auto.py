@@ -1,12 +1,12 @@
 """The default method."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
 from jaxal._base._fields import part, static
 from jaxal._base._pytree import namespace
+from jaxal._base._warn import warn
 from jaxal._run._method import Method
 from jaxal.local import SQP, HookeJeeves
 from jaxal.methods._large import large
@@ -31,10 +31,9 @@ class _Auto(Method):
         if (size := getattr(self.population, "size", None)) is not None:
             kept["population_size"] = size
         if namespace(self) is np and self != auto(max_dense=self.max_dense, **kept):
-            warnings.warn(
+            warn(
                 f"above max_dense={self.max_dense} variables, auto keeps only population_size and "
-                "derivatives of its settings; raise max_dense, or pass local=jaxal.local.Optax()",
-                stacklevel=5,
+                "derivatives of its settings; raise max_dense, or pass local=jaxal.local.Optax()"
             )
         return large(**kept)
 
