@@ -114,6 +114,13 @@ def test_a_cure_is_added_to_the_functions_own_error(objective, args, cure):
         jaxal.solve(Problem(objective, **BOX), args=args)
 
 
+@pytest.mark.parametrize(("index", "cured"), [(lambda x: x[0], True), (lambda x: "width", False)])
+def test_only_a_float_index_is_told_to_be_cast(index, cured):
+    with pytest.raises(TypeError) as caught:
+        Problem(lambda x: [1, 2][index(x)], **BOX, traceable=False).evaluate([0, 0])
+    assert hasattr(caught.value, "__notes__") == cured
+
+
 @pytest.mark.parametrize(
     ("call", "phrases"),
     [

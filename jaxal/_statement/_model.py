@@ -64,7 +64,7 @@ def _cure(error: TypeError, function: Callable[..., Any], arguments: int) -> str
         return "this function takes data, so give solve args=..., or the command --args"
     if arguments == 2 and accepts(function, 0) and not accepts(function, 0, 0):
         return "with args, every function of the problem is called as f(x, args)"
-    if re.search("Indexer must have integer|indices must be integers|must have an integer type", str(error)):
+    if re.search("Indexer must have integer|indices must be .*float|must have an integer type", str(error)):
         return "variables are floats, integer ones too; index with jnp.asarray(table)[x[0].astype(int)]"
     return ""
 
