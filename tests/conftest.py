@@ -13,7 +13,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # These are about what surrounds the search. Their runs are short, so optimising would be most of their time.
 UNOPTIMISED = """
-    blackbox cli combinations compose degenerate devices docs float32 minimize optax sensitivity sweep
+    blackbox cli combinations compose degenerate docs float32 minimize optax sensitivity sweep
 """
 
 

@@ -102,8 +102,7 @@ def test_two_hosts_share_the_seeds_and_both_get_all_runs(expected):
         port = free.getsockname()[1]
     first, second = finish(*(start(1, "on_two_hosts", port, host) for host in range(2)))
     assert (first.pop("own"), second.pop("own")) == (3, 2)
-    assert first == second
-    np.testing.assert_allclose([*first["five"], *first["one"]], [*expected[:5], expected[0]], rtol=1e-9)
+    assert first == second == {"five": expected[:5].tolist(), "one": expected[:1].tolist()}
 
 
 def test_traced_seeds_run_in_pieces_that_fit(expected, monkeypatch):
