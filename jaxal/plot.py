@@ -274,4 +274,4 @@ def _legend(ax: Axes, entries: list[tuple[Any, str]], **options: Any) -> None:
         artist.set_label(_literal(name))
     earlier = [artist for artist in ax.get_legend_handles_labels()[0] if artist not in dict(entries)]
     handles = earlier + [artist for artist, _ in entries]
-    ax.legend(handles, [artist.get_label() for artist in handles], **options)
+    ax.legend(handles, [str(artist.get_label()) for artist in handles], **options)
