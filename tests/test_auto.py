@@ -12,6 +12,7 @@ import jaxal
 from jaxal import Problem, Status, solve
 from jaxal._prepare import prepare
 from jaxal._run._derivatives import choose_mode
+from jaxal._run._loop import Run
 
 
 @functools.cache
@@ -92,6 +93,21 @@ def test_a_budget_that_ends_before_any_local_search_gives_no_multipliers(eq_tol,
     assert str(result).splitlines()[-1].split()[2] == "-"
 
 
+@pytest.mark.parametrize(("moved", "known"), [(1e-7, True), (0.5, False)])
+@pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
+def test_multipliers_of_another_point_are_withheld_in_any_units(scale, moved, known):
+    job = prepare(hs71(np.float64))
+    run = Run(job.plan, job.inputs)
+    state = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(run.init, jnp.uint32(0))
+    )
+    best = state.ledger.best._replace(x=np.full(4, 2 + moved), fun=np.array(scale * (1 - moved)))
+    state = state._replace(
+        ledger=state.ledger._replace(best=best), priced_x=np.full(4, 2.0), priced_fun=np.array(scale * 1.0)
+    )
+    assert np.isfinite(run.outcome(state).multipliers).tolist() == [[known], [known]]
+
+
 def test_every_seed_gives_the_same_multipliers():
     problem = hs71(np.float64)
     for seed in range(40):
@@ -148,6 +164,42 @@ def test_an_assignment_problem_of_binaries_under_equalities():
     result = solve(problem, seeds=4, max_evals=50_000)
     assert_all_reach(result, cost[linear_sum_assignment(cost)].sum(), 1e-12)
     assert set(np.unique(result.runs.x)) == {0, 1}
+
+
+def test_general_integers_under_equalities():
+    """Their optima lie several steps from the relaxation's, beyond any rounding of it."""
+    from scipy.optimize import milp
+
+    problem = Problem(
+        lambda x, data: data[0] @ x,
+        lower=[0] * 14,
+        upper=[6] * 14,
+        eq=lambda x, data: data[1] @ x - data[2],
+        integer=True,
+    )
+    rng = np.random.default_rng(5)
+    for _ in range(3):
+        cost, rows = rng.uniform(-5, 10, 14), rng.integers(0, 9, (3, 14)).astype(float)
+        totals = rows @ rng.integers(0, 6, 14)
+        answer = milp(cost, constraints=(rows, totals, totals), bounds=(0, 6), integrality=1).fun
+        assert_all_reach(solve(problem, seeds=4, args=(cost, rows, totals)), answer, 1e-6)
+
+    easy = solve(
+        problem, seeds=4, args=(np.arange(1.0, 15), np.eye(3, 14) + np.eye(3, 14, 3), np.full(3, 8.0))
+    )
+    assert_all_reach(easy, 6 * (1 + 2 + 3) + 2 * (4 + 5 + 6), 1e-6)
+    assert np.all(easy.runs.status == Status.CONVERGED)
+
+
+def test_a_constraint_that_the_first_population_never_violates_may_be_in_any_units():
+    g02, best = jaxal.problems.get("g02"), jaxal.problems.info("g02").best_fun
+
+    def model(x):
+        fun, ineq, _ = g02.evaluate(x)
+        return fun, 1e-4 * ineq, None
+
+    problem = Problem.from_model(model, lower=g02.lower, upper=g02.upper)
+    assert_all_reach(solve(problem, seeds=5, ineq_tol=0, target=best + 1e-4), best, 1e-4)
 
 
 def test_kinks():

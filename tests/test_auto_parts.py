@@ -55,16 +55,47 @@ def test_negative_curvature_only_flattens_along_the_step():
     np.testing.assert_allclose(new @ new.T, np.diag([5, 1]), atol=1e-12)
 
 
-def test_a_dive_fixes_one_variable_and_backtracks_to_its_other_value():
-    space = Space(jnp.zeros(3), jnp.full(3, 5.0), jnp.array([1.0, 1, 0]), has_grid=True)
-    tree, calm = _branching.root(jnp.zeros(3, bool), space), (jnp.ones(5) / 2, jnp.zeros(()))
-    tree, x = _branching.descend(tree, jnp.array([2.4, 3.9, 0.5]), space, *calm)
-    assert x.tolist() == [2.4, 4, 0.5]
-    tree, x = _branching.descend(tree, x.at[0].set(2.0), space, *calm)
-    assert not _branching.unfixed(tree, space).any()
-    tree, x = _branching.backtrack(tree, x)
-    assert x.tolist() == [2, 3, 0.5]
-    assert _branching.unfixed(tree, space).tolist() == [True, False, False]
+GRID = Space(np.zeros(3), np.full(3, 5.0), np.array([1.0, 1, 0]), has_grid=True)
+
+
+def split(tree, x, bound):
+    tree = tree._replace(node=tree.node._replace(bound=jnp.array(bound)))
+    return _branching.descend(tree, jnp.array(x), GRID, jnp.full(5, 0.5))
+
+
+def cautious(proving):
+    return _branching.root(GRID, _branching.Habits(*jnp.array([0, 1, proving, 0.0])))
+
+
+def box(tree):
+    return [tree.node.lower.tolist(), tree.node.upper.tolist()]
+
+
+def test_branches_split_a_range_and_lose_no_value():
+    one = split(cautious(1), [2.4, 3.9, 0.5], 1.0)
+    assert box(one) == [[0, 4, 0], [5, 5, 5]]
+    two = split(one, [2.4, 4, 0.5], 2.0)
+    assert box(two) == [[0, 4, 0], [2, 5, 5]]
+    leaf = split(two, [1, 5 - 1e-9, 0.5], 3.0)
+    assert box(leaf) == [[1, 5, 0], [1, 5, 5]]
+
+    def back(tree, below, deepest):
+        return _branching.backtrack(tree, jnp.array(below), deepest=jnp.array(deepest))
+
+    assert box(back(leaf, 9.0, True)) == [[3, 4, 0], [5, 5, 5]]
+    for tree in (back(leaf, 9.0, False), back(leaf, 1.5, True), back(back(leaf, 9.0, True), 9.0, True)):
+        assert box(tree) == [[0, 0, 0], [5, 3, 5]]
+    assert np.isinf(tree.waiting.bound).all()
+
+
+def test_a_proving_search_splits_the_variable_farthest_off_its_grid():
+    assert box(split(cautious(0), [2.4, 3.9, 0.5], 1.0)) == [[0, 0, 0], [2, 5, 5]]
+
+
+def test_a_deep_dive_fixes_what_it_splits():
+    tree = cautious(1)
+    tree = tree._replace(node=tree.node._replace(depth=jnp.int32(6)))
+    assert box(split(tree, [2.4, 3.9, 0.5], 1.0)) == [[0, 4, 0], [5, 4, 5]]
 
 
 def search_in(space, rounds=1):

@@ -71,7 +71,8 @@ class Run:
             local=(),
             outcomes=jnp.full(method.starts, jnp.inf, space.dtype),
             multipliers=Multipliers(ledger.best.ineq, ledger.best.eq),
-            priced=ledger.best.fun,
+            priced_x=space.lower,
+            priced_fun=ledger.best.fun,
         )
         if method.local is not None:
             start = Start(space.lower, ledger.best.merit, jnp.zeros(space.size, bool))
@@ -117,7 +118,10 @@ class Run:
         if self._solution(state) is None:
             return self._method.outer.multipliers(state.outer)
         best = state.ledger.best
-        fresh = jnp.abs(state.priced - best.fun) <= 1e-4 * jnp.maximum(1, jnp.abs(best.fun))
+        # The best point may since have crept on, or moved along a level valley.
+        near = jnp.all(jnp.abs(state.priced_x - best.x) <= 1e-4 * self.inputs.space._reach(best.x))
+        level = jnp.abs(state.priced_fun - best.fun) <= 1e-4 * jnp.abs(best.fun)
+        fresh = (state.priced_fun < jnp.inf) & (near | level)
         return jax.tree.map(lambda known: jnp.where(fresh, known, jnp.nan), state.multipliers)
 
     def _ending(self, state: State) -> Array:
@@ -232,8 +236,10 @@ class Run:
             )
             state = state._replace(
                 multipliers=select(at_best, solution.multipliers, state.multipliers),
-                priced=jnp.where(at_best, reached, state.priced),
+                priced_x=jnp.where(at_best, solution.x, state.priced_x),
+                priced_fun=jnp.where(at_best, reached, state.priced_fun),
             )
+            reached = reached if solution.least is None else solution.least
 
         def finish(state: State) -> State:
             outcomes = put(state.outcomes, state.searches, reached)

@@ -44,11 +44,13 @@ class Solution(NamedTuple):
 
     Attributes:
         fun: The objective at `x` if that is feasible or about to be, and the multipliers hold; else infinite.
+        least: From a search that branches, what `Report.outcomes` gets in place of the last branch's `fun`.
     """
 
     x: Array
     fun: Array
     multipliers: Multipliers
+    least: Array | None = None
 
 
 class Report(NamedTuple):

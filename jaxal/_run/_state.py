@@ -55,7 +55,8 @@ class State(NamedTuple):
     local: Any
     outcomes: Array
     multipliers: Multipliers  # the local search's latest at the best point
-    priced: Array  # the objective there
+    priced_x: Array  # that point
+    priced_fun: Array
 
 
 class Outcome(NamedTuple):

@@ -31,11 +31,21 @@ class Line(NamedTuple):
 
 
 def search_line(
-    origin: Point, step: Step, factor: Array, gain: Array, noise: Array, evaluate: Evaluate, ledger: Ledger
+    origin: Point,
+    step: Step,
+    factor: Array,
+    gain: Array,
+    noise: Array,
+    evaluate: Evaluate,
+    ledger: Ledger,
+    *,
+    skip: Array,
+    forced: Array,
 ) -> Line:
     """Backtrack from the full step until the penalty function falls by a share of the predicted `gain`.
 
-    A rise within `noise` is rounding, and passes. An `origin` that was never evaluated accepts any trial.
+    A rise within `noise` is rounding, and passes. An `origin` that was never evaluated accepts any trial, and
+    a `forced` step the first finite one, or else the last. With `skip` the origin itself is accepted.
     """
     level = penalised(origin, step)
 
@@ -44,6 +54,7 @@ def search_line(
         ledger, point = evaluate(line.ledger, jnp.clip(x, step.region.lower, step.region.upper))
         rise, promised = penalised(point, step) - level, line.length * gain
         accepted = (origin.fun == jnp.inf) | (rise <= noise - 1e-4 * promised)
+        accepted |= forced & ((rise < jnp.inf) | (line.trials + 1 == _MOST_TRIALS))
         line = line._replace(accepted=accepted, trials=line.trials + 1)
 
         def retreat() -> Line:
@@ -61,7 +72,7 @@ def search_line(
         return lax.cond(accepted, lambda: line, retreat)._replace(ledger=ledger, point=point)
 
     no, one = jnp.array(False), jnp.ones_like(level)
-    line = Line(ledger, origin, no, one, jnp.zeros_like(origin.x), origin.x, one, no, jnp.int32(0))
+    line = Line(ledger, origin, skip, one, jnp.zeros_like(origin.x), origin.x, one, no, jnp.int32(0))
     return lax.while_loop(lambda line: ~line.accepted & (line.trials < _MOST_TRIALS), attempt, line)
 
 

@@ -31,6 +31,7 @@ class _Census(NamedTuple):
 
 class _State(NamedTuple):
     sizes: Values
+    unseen: Array  # the inequalities that the first population never violated, whose sizes are guesses
     multipliers: Multipliers
     penalty: Array
     violation: Array  # of the last round's leader
@@ -45,7 +46,8 @@ class Scaled(Outer):
 
     with F and C the typical sizes of objective and constraint, and each inequality cut off where its term is
     least. The multipliers m are the local search's at the best point, which makes that point a minimum of the
-    merit at a mild r. Without those it updates m to first order and raises r until the violation falls.
+    merit at a mild r. Without those it updates m to first order and raises r until the violation falls. An
+    inequality that the first population never violates has C = 1, and then at most F / 100 m.
 
     It stops after a number of rounds without gain that grows with the number of distinct local optima found.
 
@@ -67,7 +69,8 @@ class Scaled(Outer):
         sizes, zero = magnitudes(sample), jnp.zeros_like(eq_tol)
         census = _Census(jnp.full(_REMEMBERED, jnp.inf, zero.dtype), zero, zero, zero + jnp.inf, jnp.int32(0))
         multipliers = Multipliers(jnp.zeros_like(sizes.ineq), jnp.zeros_like(sizes.eq))
-        return _State(sizes, multipliers, zero + self.penalty, zero + jnp.inf, census)
+        unseen = jnp.all(sample.ineq <= 0, axis=0)
+        return _State(sizes, unseen, multipliers, zero + self.penalty, zero + jnp.inf, census)
 
     def merit(self, state: _State, values: Values) -> Array:
         weights = _weights(state)
@@ -84,18 +87,22 @@ class Scaled(Outer):
         # A large problem has few rounds, and any feasible point is worth more than a well-shaped merit.
         raised = jnp.where(report.best.feasible, 2, 10) * state.penalty
         penalty = jnp.where(slow, jnp.minimum(raised, _LARGEST_PENALTY), state.penalty)
-        settled = leader.feasible
+        settled, sizes = leader.feasible, state.sizes
         if report.multipliers is not None:
             seeded = report.best.feasible & jnp.any(jnp.concatenate(report.multipliers) != 0)
             multipliers = select(seeded, report.multipliers, multipliers)
             penalty = jnp.where(seeded, self.penalty, penalty)
             settled = report.best.feasible
+            # F / m is in the constraint's units. One that most of the box satisfies can afford to be stiff.
+            stiff = 0.01 * sizes.fun / multipliers.ineq
+            priced = seeded & state.unseen & (multipliers.ineq > 0)
+            sizes = sizes._replace(ineq=jnp.where(priced, jnp.minimum(stiff, sizes.ineq), sizes.ineq))
         census = _count(state.census, report, state.sizes.fun)
         others = jnp.clip(census.distinct - 1, 0, _REMEMBERED)
         patience = self.patience + self.extra_patience * others ** (2 / 3)
         patience = jnp.where(census.agreed >= self.agreement, self.patience, patience)
         stop = jnp.where(settled, census.stalled >= patience, report.stalled >= _INFEASIBLE_PATIENCE)
-        return _State(state.sizes, multipliers, penalty, leader.violation, census), stop
+        return _State(sizes, state.unseen, multipliers, penalty, leader.violation, census), stop
 
     def accuracy(self, state: _State) -> Array:
         return 1e-9 * state.sizes.fun
