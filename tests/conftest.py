@@ -11,9 +11,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # A shell's background job ignores Ctrl-C, and the tests that press it would then never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# These are about what surrounds the search. Their runs are short, so optimising would be most of their time.
+# The runs of these are short, so optimising would be most of their time.
 UNOPTIMISED = """
-    blackbox cli combinations compose degenerate docs float32 minimize optax sensitivity sweep
+    auto blackbox cli combinations compose degenerate docs float32 minimize optax sensitivity sweep
 """
 
 
