@@ -102,7 +102,15 @@ def test_a_deep_dive_fixes_what_it_splits():
 def search_in(space, rounds=1):
     task = type("Task", (), {"space": space})
     return Search(
-        None, jnp.zeros(()), space.lower, jnp.int32(rounds), jnp.int32(0), task, _native=False, _hint=None
+        None,
+        jnp.zeros(()),
+        space.lower,
+        jnp.int32(rounds),
+        jnp.int32(0),
+        task,
+        _native=False,
+        _earned=jnp.int32(0),
+        _hint=None,
     )
 
 

@@ -114,6 +114,7 @@ class Context:
             _task=self._task(state.anchor),
             _native=self.native,
             _hint=self._hint(state),
+            _earned=state.earned,
         )
 
     def _within_round(self, state: State) -> Self:

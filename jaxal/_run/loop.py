@@ -30,7 +30,7 @@ from jax import Array, lax
 from jaxal._base.arrays import full_precision, in_memory, indices, uniform, with_row
 from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select, zeros
-from jaxal._run import places, searching, stretches, verification
+from jaxal._run import places, searching, starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point, Task
 from jaxal._run.outcome import outcome_of
@@ -78,6 +78,7 @@ class Run(Context):
             round=zero,
             generation=zero,
             searches=zero,
+            earned=zero,
             stalled=zero,
             reference=jnp.full(2, jnp.inf, space.dtype),
             incumbent=space.lower,
@@ -289,6 +290,7 @@ class Run(Context):
             status=status,
             round=report.round,
             generation=jnp.int32(0),
+            earned=starts.earned(state.earned, state.outcomes, task.space),
             stalled=report.stalled,
             reference=reference,
             incumbent=jnp.where(found, ledger.leader.x, state.incumbent),

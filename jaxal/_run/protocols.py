@@ -70,8 +70,8 @@ class Report(NamedTuple):
         best: The run's best feasible point, else its least violating.
         round: The number of finished rounds, this one included.
         stalled: The number of rounds since `best` last improved by more than rounding.
-        outcomes: The objective where each local search ended; infinite if infeasible or unknown. Those
-            with an odd index began at fresh points.
+        outcomes: The objective where each local search ended; infinite if infeasible or unknown, and NaN
+            if it says nothing of the optima. Those with an odd index began at fresh points.
         multipliers: The local search's estimate at `best`; None from a kind that makes none.
     """
 
@@ -173,3 +173,7 @@ class Local(abc.ABC):
     def _certificate(self, state: Any, search: Search) -> Certificate | None:
         """Where a search that has ended stands, or None from a kind that checks no KKT conditions."""
         return None
+
+    def _slopes_to(self, state: Any, best: Point) -> Array | bool:
+        """Whether a search has ended at no optimum, but on a slope whose tangent leads down to `best`."""
+        return False

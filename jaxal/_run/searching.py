@@ -100,6 +100,8 @@ def _close(run: Context, state: State) -> State:
         reached = jnp.where(leader.feasible & (state.searches == 0), leader.fun, jnp.inf)
     else:
         reached = solution.fun if solution.least is None else solution.least
+        if run._finisher is not None:  # a search can stall on a kink, short of any optimum
+            reached = jnp.where(_local(run)._slopes_to(state.local, state.ledger.best), jnp.nan, reached)
 
     def close() -> State:
         return _end_search(run, _verify(run, state, _local(run), state.local), reached)

@@ -24,6 +24,9 @@ _CORNER_CHANCE = 0.25
 _MOST_CHANGED = 0.5  # a hop changes a random share of the variables, up to this
 _NEIGHBOUR_CHANCE = 0.6  # that a hop goes to a neighbour on the grid instead, where there is a grid
 
+_RIVALS = 4  # the leader's search is compared with the fresh ones among the first so many
+_CLEARLY = 1e-4  # of the objective: two searches may end so far apart at one optimum
+
 
 def choose(
     index: Array, count: int, members: Members, ledger: Ledger, key: Array, search: Search, x0_first: Array
@@ -56,6 +59,13 @@ def choose(
     x = jnp.where(hops, hop, jnp.where((search.round == 0) & (index == 1), search.incumbent, fresh))
     other = Start(x=space.project(x), merit=jnp.full_like(leader.merit, jnp.inf), held=held & hops)
     return select(index == 0, leader, other)
+
+
+def earned(before: Array, outcomes: Array, space: Space) -> Array:
+    """`State.earned` after a round with these `outcomes`. Those of trees are bounds, and do not compare."""
+    fresh = outcomes[1 : 0 if space.has_grid else _RIVALS : 2]
+    is_beaten = jnp.any(fresh + _CLEARLY * jnp.abs(fresh) < outcomes[0])
+    return jnp.where(is_beaten, jnp.maximum(before - 1, 0), before + 1)
 
 
 def polish(best: Point, space: Space) -> Start:

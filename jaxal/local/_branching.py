@@ -69,7 +69,9 @@ class Tree(NamedTuple):
     strategy: Strategy
     move: Array  # _STAY while the node is being solved, or if it was the last; else the way to the next
     backtracks: Array
-    lower_bound: Array  # the least bound of the nodes that ended a branch; infinite for a search cut off
+    least: (
+        Array  # the least bound that ended a branch: the best point's value, if the search has come upon it
+    )
 
 
 def root(space: Space, strategy: Strategy) -> Tree:
@@ -78,9 +80,7 @@ def root(space: Space, strategy: Strategy) -> Tree:
     lower, upper = space._bounds
     node = Node(lower=lower, upper=upper, depth=zero, bound=inf)
     empty = jax.tree.map(lambda field: jnp.broadcast_to(field, (_MOST_OPEN, *field.shape)), node)
-    return Tree(
-        node=node, open=empty, strategy=strategy, move=jnp.int32(_STAY), backtracks=zero, lower_bound=inf
-    )
+    return Tree(node=node, open=empty, strategy=strategy, move=jnp.int32(_STAY), backtracks=zero, least=inf)
 
 
 def has_next(tree: Tree) -> Array:
@@ -114,11 +114,12 @@ def close(
     allowed = max_backtracks * jnp.maximum(max_backtracks, 1) ** (effort - 1)  # its power, but 0 for 0
     exhausted = jnp.all(tree.open.bound >= cutoff(best))
     backtracks = ~exhausted & (tree.backtracks < allowed)
-    lower_bound = jnp.where(descends, tree.lower_bound, jnp.minimum(tree.lower_bound, bound))
+    # A branch that ends with a bound that could win has ended in a failed solve.
+    ends = ~descends & (bound >= cutoff(best))
     return tree._replace(
         node=tree.node._replace(bound=bound),
         move=jnp.where(descends, jnp.int32(_DESCEND), jnp.where(backtracks, jnp.int32(_BACKTRACK), _STAY)),
-        lower_bound=jnp.where(descends | backtracks | exhausted, lower_bound, jnp.inf),
+        least=jnp.where(ends, jnp.minimum(tree.least, bound), tree.least),
     )
 
 

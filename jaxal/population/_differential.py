@@ -32,7 +32,8 @@ class DifferentialEvolution(Population):
 
     Args:
         size: The number of members; by default 4 a variable, from 20 to 80.
-        max_generations: For each round. Round k runs at most 10 k, and 10 (n + 1): easy problems cost little.
+        max_generations: For each round, and at most 10 (n + 1). The first runs 10, and each runs 10 more than
+            the last, or 10 fewer if a local search from a random point beat that from the best member.
         adaptation_rate: The chance that a trial draws a new F, and likewise a new CR.
         restart_spread: It restarts when the members span less than this share of the box in every variable.
     """
@@ -101,5 +102,5 @@ class DifferentialEvolution(Population):
         return members, memory._replace(settings=jnp.where(wins[None], memory.tried, memory.settings))
 
     def done(self, members: Members, memory: _Memory, search: Search) -> Array:
-        share = 10 * jnp.minimum(search.round + 1, search.space.size + 1)
+        share = 10 * jnp.minimum(search._earned + 1, search.space.size + 1)
         return search.generation >= jnp.minimum(self.max_generations, share)

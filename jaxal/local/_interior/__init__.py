@@ -122,7 +122,7 @@ class InteriorPoint(Local):
             x=point.x,
             fun=jnp.where(iterate.progress.nearly_solved, point.fun, jnp.inf),
             multipliers=Multipliers(*jnp.split(y, [point.ineq.size])),
-            least=None if state.tree is None else state.tree.lower_bound,
+            least=None if state.tree is None else state.tree.least,
         )
 
     def _certificate(self, state: _State, search: Search) -> Certificate:

@@ -13,6 +13,7 @@ a line-search SQP on the l1 penalty function, with an elastic subproblem and a d
     subproblem     the quadratic model, its step and the penalty function
     qp             the active-set method that solves it
     termination    the tests for the end, and the update of the penalty
+    reflection     a random start, brought inside the linear inequalities
     cpu            faster forms of two operations; no part of the method
 
 Around all that, `_branching` settles the variables with a grid.
@@ -34,7 +35,7 @@ from jaxal._run.protocols import Certificate, Local, Multipliers, Solution, Star
 from jaxal._run.search import Hint, Search
 from jaxal.local import _branching as branching
 from jaxal.local._branching import Strategy, Tree
-from jaxal.local._sqp import iteration, termination
+from jaxal.local._sqp import iteration, reflection, termination
 from jaxal.local._sqp.iterate import Iterate, first_iterate, is_nearly_feasible, restart_in_box
 
 # A weak first penalty follows the objective through infeasible ground, and a strong one goes to the nearest
@@ -45,6 +46,8 @@ _WARM_PENALTY = 1e3  # strong enough to stay at a solution
 # If so many rounds have found nothing feasible, this share of the searches turns to restoration. Tuned.
 _RESTORATION_ROUND = 4
 _RESTORATION_CHANCE = 0.5
+_APART = 1e-5  # of the objective: a search that ends nearer to the best value has reached it
+_SLOPE = 0.9  # of the gap, that a tangent must fall: on a linear piece it falls by all, but for rounding
 
 
 class _State(NamedTuple):
@@ -52,6 +55,7 @@ class _State(NamedTuple):
     done: Array
     tree: Tree | None = None  # only where grids are relaxed
     jacobian: Array | None = None  # likewise: the iterate's, from which the next node sets out
+    normals: Array | None = None  # elsewhere: those of the linear inequalities, if there are inequalities
 
 
 @part
@@ -76,8 +80,12 @@ class SQP(Local):
         space, relaxed = search.space, relaxes(search, self._mode(search))
         shape = (2 + len(Strategy._fields),)
         draws = jnp.zeros(shape, space.dtype) if previous is None else uniform(key, shape).astype(space.dtype)
+        x, normals = start.x, None if previous is None else previous.normals
+        if previous is not None and normals is not None:
+            is_random = (start.merit == jnp.inf) & ~search._hint.is_warm
+            x = reflection.reflect(x, normals, previous.iterate.point, space, is_random)
         iterate = first_iterate(
-            start.x,
+            x,
             free=~start.held & (space.width > 0) & (relaxed | (space.step == 0)),
             penalty=_LEAST_FIRST_PENALTY * _FIRST_PENALTY_RANGE ** draws[0],
             may_restore=(search.round >= _RESTORATION_ROUND) & (draws[1] < _RESTORATION_CHANCE),
@@ -85,7 +93,9 @@ class SQP(Local):
         )
         iterate = _hinted(iterate, previous, search._hint)
         if not relaxed:
-            return _State(iterate=iterate, done=jnp.array(False))
+            if previous is None and iterate.point.ineq.size:
+                normals = reflection.unknown(iterate.point)
+            return _State(iterate=iterate, done=jnp.array(False), normals=normals)
         return _State(
             iterate=iterate,
             done=jnp.array(False),
@@ -103,7 +113,8 @@ class SQP(Local):
         iterate, done = termination.check(
             iterate, linear, _rival(ledger, search), self.max_iterations, rough=no
         )
-        return _State(iterate=iterate, done=done), ledger
+        normals = None if state.normals is None else reflection.learn(state.normals, linear.jacobian)
+        return _State(iterate=iterate, done=done, normals=normals), ledger
 
     def solution(self, state: _State) -> Solution:
         iterate, point = state.iterate, state.iterate.point
@@ -114,7 +125,7 @@ class SQP(Local):
             x=point.x,
             fun=jnp.where(usable, point.fun, jnp.inf),
             multipliers=Multipliers(ineq=ineq, eq=eq),
-            least=None if state.tree is None else state.tree.lower_bound,
+            least=None if state.tree is None else state.tree.least,
         )
 
     def _certificate(self, state: _State, search: Search) -> Certificate:
@@ -125,6 +136,16 @@ class SQP(Local):
             optimal=iterate.progress.optimal & (state.tree is None or is_polish),
             is_aimed=is_polish,
         )
+
+    def _slopes_to(self, state: _State, best: Point) -> Array | bool:
+        if state.tree is not None:
+            return False
+        iterate, point = state.iterate, state.iterate.point
+        # On a convex problem the Lagrangian's tangent passes below every feasible point.
+        fall, gap = iterate.step.lagrangian_gradient @ (point.x - best.x), point.fun - best.fun
+        is_short = (gap > _APART * jnp.abs(best.fun)) & (fall >= _SLOPE * gap)
+        # If it is the best point itself, the finisher is yet to find where its slope leads.
+        return best.feasible & ~iterate.progress.optimal & (is_short | (gap == 0))
 
     def _step_in_tree(
         self, state: _State, tree: Tree, ledger: Ledger, key: Array, search: Search
@@ -161,8 +182,11 @@ class SQP(Local):
         iterate, solved = select(entering, (advanced, pruned), checked)
 
         def close() -> Tree:
-            promising = is_nearly_feasible(iterate) & (point.fun < cutoff)
-            known = jnp.where(promising, jnp.minimum(bound, point.fun), bound)
+            is_solved = is_nearly_feasible(iterate)
+            promising = is_solved & (point.fun < cutoff)
+            known = jnp.where(
+                promising, jnp.minimum(bound, point.fun), jnp.where(is_solved, point.fun, bound)
+            )
             relaxed = iterate.free & (space.step > 0)
             return branching.close(tree, known, promising, relaxed, ledger.best, self.max_backtracks)
 
