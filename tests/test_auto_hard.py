@@ -51,6 +51,37 @@ def test_general_integers_under_equalities():
     assert np.all(easy.runs.status == Status.CONVERGED)
 
 
+def test_a_convex_problem_of_twenty_integers_stops_long_before_its_budget():
+    rng = np.random.default_rng(0)
+    centre, weights = rng.uniform(1, 4, 20), rng.uniform(1, 2, 20)
+    problem = Problem(
+        lambda x: jnp.sum(weights * (x - centre) ** 2),
+        lower=[0] * 20,
+        upper=5,
+        ineq=lambda x: x.sum() - 40,
+        integer=True,
+    )
+    rises = np.diff(weights[:, None] * (np.arange(6.0)[None] - centre[:, None]) ** 2).ravel()
+    answer = weights @ centre**2 + np.sort(rises)[:40].clip(max=0).sum()
+    result = solve(problem, seeds=4, max_evals=2_000_000)
+    assert_all_reach(result, answer, 1e-9)
+    assert np.all(result.runs.nfev < 400_000)
+
+
+def test_twenty_variables_in_order():
+    """Each must find a well of its own, and a start whose variables tie sends several into one."""
+    wells = np.linspace(1, 99, 20)
+    problem = Problem(
+        lambda x: -jnp.sum(jnp.tanh(2 * jnp.sum(jnp.exp(-((x[:, None] - wells[None]) ** 2) / 8), axis=0))),
+        lower=np.zeros(20),
+        upper=100,
+        ineq=lambda x: x[:-1] - x[1:],
+    )
+    answer = float(problem.evaluate(wells).fun)
+    result = solve(problem, seeds=4, target=answer, max_evals=20_000)
+    assert np.all(result.runs.status == Status.TARGET_REACHED)
+
+
 def test_a_constraint_that_the_first_population_never_violates_may_be_in_any_units():
     g02, best = jaxal.problems.get("g02"), jaxal.problems.info("g02").best_fun
 

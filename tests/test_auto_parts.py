@@ -7,9 +7,10 @@ import pytest
 
 from jaxal._base.arrays import argmin, order
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS, as_one_kernel
+from jaxal._run import starts
 from jaxal._run.search import Search
 from jaxal.local import _branching as branching
-from jaxal.local._sqp import hessian, qp
+from jaxal.local._sqp import hessian, qp, reflection
 from jaxal.outer import Scaled
 from jaxal.parts import Members, Multipliers, Point, Report, Space, Values
 from jaxal.population import DifferentialEvolution
@@ -203,3 +204,41 @@ def test_a_stalled_penalty_rises_faster_while_nothing_is_feasible(found, factor)
             state, report(leader._replace(feasible=jnp.array(found)), [1.0], None)._replace(leader=leader)
         )
     assert state.penalty == factor * rule.penalty
+
+
+ORDER = np.eye(5, 6) - np.eye(5, 6, 1)
+
+
+def reflected(x, normals, offsets=0.0):
+    known = point(0.0, jnp.zeros(len(normals)) + offsets, [0.0])._replace(x=jnp.zeros(6))
+    space = Space(jnp.zeros(6), jnp.full(6, 9.0), jnp.zeros(6), False)
+    return np.asarray(reflection.reflect(jnp.asarray(x), jnp.asarray(normals), known, space, jnp.array(True)))
+
+
+def test_reflection_sorts_into_an_order_and_keeps_to_the_box():
+    x = np.array([8.0, 3, 5, 0.5, 7, 1])
+    np.testing.assert_allclose(reflected(x, ORDER), np.sort(x))
+    inside = reflected(x, np.ones((1, 6)), -10.0)
+    assert inside.min() > 0
+    assert inside.sum() < 10
+
+
+def test_reflection_leaves_a_point_if_the_region_has_no_interior():
+    x = np.array([8.0, 3, 5, 0.5, 7, 1])
+    np.testing.assert_array_equal(reflected(x, np.stack([ORDER[0], -ORDER[0]])), x)
+
+
+def test_a_row_that_has_changed_once_is_never_linear_again():
+    normals = reflection.unknown(point(0.0, [0.0, 0.0], [0.0]))
+    for slope in (2.0, 3.0, 3.0):
+        normals = reflection.learn(normals, jnp.array([[slope, 0], [1, -1], [slope, 1], [5, 5]]))
+    assert normals.tolist() == [[1, -1], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "after"),
+    [([1, 2, 0, 3, 0], 4), ([1, 1, 1, 1, 1], 4), ([np.inf] * 5, 4), ([1, 2, 3, 0.5, 3], 2), ([1], 4)],
+)
+def test_evolution_loses_generations_only_to_a_better_random_start(outcomes, after):
+    space = Space(jnp.zeros(2), jnp.ones(2), jnp.zeros(2), False)
+    assert starts.earned(jnp.int32(3), jnp.array(outcomes, float), space) == after

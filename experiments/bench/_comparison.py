@@ -84,6 +84,8 @@ def slsqp(lab: Lab) -> None:
     header = ["Problem", "jaxal solved", "Warm s"]
     header += ["SLSQP, differences", "Warm s", "Ratio", "SLSQP, exact", "Warm s", "Ratio"]
     table('"auto" against SLSQP from 20 starts', header, [*rows, row], f"{RULE} {_SCALED}")
+    series = {solver: [each[solver]["warm"] for each in found.values()] for solver in (AUTO, DIFFERENCES)}
+    bars(lab, "slsqp", "warm seconds for 30 runs", list(found), series)
 
 
 def _success(records: list[Record]) -> float:

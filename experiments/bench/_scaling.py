@@ -125,3 +125,6 @@ def float32(lab: Lab) -> None:
         "column asks instead that the constraints hold to 1e-3 in float64. Only misses are listed."
     )
     table('"auto" in float32', ["Problem", "Feasible", "Solved", "Rechecked in float64"], rows, note)
+    shares = 100 * np.mean([*found.values()], axis=0) / seeds
+    labels = ["feasible", "solved", "rechecked in float64"]
+    bars(lab, "float32", "runs, %", labels, {"float32": shares.tolist()}, log=False)

@@ -75,7 +75,7 @@ class State(NamedTuple):
     status: Array
     round: Array  # finished rounds
     generation: Array  # finished generations in this round
-    searches: Array  # finished local searches in this round
+    searches: Array  # finished local searches in this round; see `places` for a wide run's
     earned: Array  # rounds whose leader was as good a start as a random point, less those in which it was not
     stalled: Array  # rounds since the best point last improved by more than rounding
     reference: Array  # its objective and violation at that time

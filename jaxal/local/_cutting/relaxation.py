@@ -27,11 +27,11 @@ from jaxal._base.arrays import in_memory, take
 from jaxal._base.kernels import as_one_kernel
 from jaxal._run.derivatives import choose_mode, stacked, supports
 from jaxal._run.evaluation import Ledger, Point
+from jaxal._run.lagrangian import values
 from jaxal._run.search import Search
 from jaxal.local._cutting import qp
 from jaxal.local._cutting.layout import ADDED, Layout
 from jaxal.local._interior.derivatives import products
-from jaxal.local._interior.structure import values
 
 _PENALTY = 30  # r. Tuned
 _CURVATURE_SHARE = 0.5  # of a Hessian that varies: what is left for the cuts then stays convex nearby

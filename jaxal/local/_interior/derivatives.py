@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxal._run import derivatives
 from jaxal._run.evaluation import Ledger, Point
+from jaxal._run.lagrangian import lagrangian_gradient, values
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs
-from jaxal.local._interior.structure import Structure, lagrangian_gradient, values
+from jaxal.local._interior.structure import Structure
 
 
 class Jacobian(NamedTuple):

@@ -24,11 +24,12 @@ from jaxal._base.pytree import select
 from jaxal._run import kkt
 from jaxal._run.derivatives import stacked
 from jaxal._run.evaluation import Ledger, Point
+from jaxal._run.lagrangian import values
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs, line_search, newton, starting, termination
 from jaxal.local._interior.derivatives import differentiate, transpose_times
 from jaxal.local._interior.iterate import Iterate, residual, signed, violation
-from jaxal.local._interior.structure import Structure, values
+from jaxal.local._interior.structure import Structure
 
 _BACKTRACK = 0.4
 _MOST_TRIALS = 5  # then the step is planned anew with a larger δ, as in a trust region

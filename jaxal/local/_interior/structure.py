@@ -9,18 +9,16 @@ Costs are estimates from the traces, in elementwise operations.
 
 import dataclasses
 import functools
-from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxal._base.caches import recent
 from jaxal._problem import analysis, sparsity
 from jaxal._problem.model import Model
 from jaxal._problem.smoothing import smoothed
 from jaxal._problem.sparsity import Pattern
-from jaxal._run.derivatives import choose_mode, stacked, supports
+from jaxal._run.derivatives import choose_mode, supports
+from jaxal._run.lagrangian import argument_shapes, hessian_product_work, lagrangian_gradient, values
 from jaxal.local._interior import compression, lbfgs
 from jaxal.local._interior.band import Band
 from jaxal.local._interior.compression import Compression
@@ -115,21 +113,6 @@ class Structure:
         return multiplications / analysis.LIBRARY_SPEED + self.numbers + self.entries[0].size
 
 
-def values(model: Model, x: Array, args: list[Any]) -> Array:
-    """The objective, and then the constraints."""
-    return stacked(model.at(x, args))
-
-
-def lagrangian_gradient(model: Model, x: Array, data: tuple[Array, list[Any]]) -> tuple[Array, Array]:
-    """The gradient of f + y·c for `data` = (y, args), and `values` beside it."""
-
-    def lagrangian(x: Array) -> tuple[Array, Array]:
-        found = values(model, x, data[1])
-        return found[0] + data[0] @ found[1:], found
-
-    return (jax.grad if supports(model, "reverse") else jax.jacfwd)(lagrangian, has_aux=True)(x)
-
-
 @recent
 def structure(model: Model, derivatives: str, hessian: str) -> Structure:
     """The choices for `InteriorPoint`'s options of these names."""
@@ -156,16 +139,9 @@ def structure(model: Model, derivatives: str, hessian: str) -> Structure:
     return exact if hessian == "exact" or products * product + exact.solving_work <= worth else quasi_newton
 
 
-def _shapes(model: Model) -> tuple[Any, tuple[Any, list[Any]]]:
-    """Those of x, and of the multipliers and `args`."""
-    count = len(model.ineq_names) + len(model.eq_names)
-    x, y = (jax.ShapeDtypeStruct((size,), model.dtype) for size in (model.size, count))
-    return x, (y, model.args.shapes)
-
-
 def _first_order(model: Model, derivatives: str, *, is_smoothed: bool) -> Structure:
     """The choices for the Jacobian alone."""
-    x, (y, args) = _shapes(model)
+    x, (y, args) = argument_shapes(model)
     pattern = None
     if y.size and model.size > SMALL and derivatives in ("auto", "forward") and supports(model, "forward"):
         pattern = sparsity.pattern(lambda x, args: values(model, x, args)[1:], x, args)
@@ -182,29 +158,13 @@ def _first_order(model: Model, derivatives: str, *, is_smoothed: bool) -> Struct
     )
 
 
-@recent
-def hessian_product_work(model: Model) -> float | None:
-    """The cost of one more column of the Hessian; None if JAX cannot take it."""
-    x, data = _shapes(model)
-
-    def products(seeds: Array, x: Array, data: Any) -> Array:
-        gradient = functools.partial(lagrangian_gradient, model, data=data)
-        return jax.vmap(lambda seed: jax.jvp(gradient, (x,), (seed,))[1][0])(seeds)
-
-    try:
-        one, two = (jax.jit(products).trace(x.update(shape=(k, x.size)), x, data) for k in (1, 2))
-        if not supports(model, "forward"):  # some refuse only when they are lowered
-            one.lower()
-    except Exception:  # each library refuses with an error of its own
-        return None
-    return analysis.work(two.jaxpr.jaxpr) - analysis.work(one.jaxpr.jaxpr)
-
-
 def _compressed_hessian(first: Structure) -> Compression | None:
     model = first.model
     if model.size <= SMALL or not supports(model, "reverse"):
         return None
-    pattern = sparsity.pattern(lambda x, data: lagrangian_gradient(model, x, data)[0], *_shapes(model))
+    pattern = sparsity.pattern(
+        lambda x, data: lagrangian_gradient(model, x, data)[0], *argument_shapes(model)
+    )
     if pattern is None or pattern.dense.size > _DENSE_SHARE * model.size:
         return None
     compressed = compression.of_hessian(pattern, model.size)

@@ -14,7 +14,7 @@ from jaxal._base.kernels import equations
 from jaxal._problem.analysis import trace
 from jaxal._run.derivatives import choose_mode, exact_jacobian, stacked
 from jaxal._run.evaluation import Task
-from jaxal.local._interior.structure import hessian_product_work, lagrangian_gradient
+from jaxal._run.lagrangian import hessian_product_work, lagrangian_gradient
 from jaxal.local._newton.rows import Rows
 
 _LEAST_SIZE = 0.1  # of its scale: the size that a variable near 0 has for a difference step

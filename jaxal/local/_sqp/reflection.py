@@ -21,13 +21,13 @@ _MOST_REFLECTIONS = 1000
 
 def unknown(point: Point) -> Array:
     """The normals of the inequalities before any Jacobian."""
-    return jnp.full((point.ineq.size, point.x.size), jnp.nan, point.x.dtype)
+    return jnp.full((point.ineq.size, point.x.size), jnp.inf, point.x.dtype)
 
 
 def learn(normals: Array, jacobian: Array) -> Array:
     """The normals after one more `jacobian`. That of a nonlinear inequality is 0."""
     rows = jacobian[1 : 1 + len(normals)]
-    return jnp.where(jnp.all((rows == normals) | jnp.isnan(normals), axis=1, keepdims=True), rows, 0)
+    return jnp.where(jnp.all((rows == normals) | (normals == jnp.inf), axis=1, keepdims=True), rows, 0)
 
 
 def reflect(x: Array, normals: Array, known: Point, space: Space, wanted: Array) -> Array:

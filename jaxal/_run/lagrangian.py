@@ -1,0 +1,52 @@
+"""The Lagrangian f + y·c of a model: its gradient, and what its Hessian would cost."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxal._base.caches import recent
+from jaxal._problem import analysis
+from jaxal._problem.model import Model
+from jaxal._run.derivatives import stacked, supports
+
+
+def values(model: Model, x: Array, args: list[Any]) -> Array:
+    """The objective, and then the constraints."""
+    return stacked(model.at(x, args))
+
+
+def lagrangian_gradient(model: Model, x: Array, data: tuple[Array, list[Any]]) -> tuple[Array, Array]:
+    """The gradient of f + y·c for `data` = (y, args), and `values` beside it."""
+
+    def lagrangian(x: Array) -> tuple[Array, Array]:
+        found = values(model, x, data[1])
+        return found[0] + data[0] @ found[1:], found
+
+    return (jax.grad if supports(model, "reverse") else jax.jacfwd)(lagrangian, has_aux=True)(x)
+
+
+def argument_shapes(model: Model) -> tuple[Any, tuple[Any, list[Any]]]:
+    """Those of x, and of the multipliers and `args`."""
+    count = len(model.ineq_names) + len(model.eq_names)
+    x, y = (jax.ShapeDtypeStruct((size,), model.dtype) for size in (model.size, count))
+    return x, (y, model.args.shapes)
+
+
+@recent
+def hessian_product_work(model: Model) -> float | None:
+    """The cost of one more column of the Hessian; None if JAX cannot take it."""
+    x, data = argument_shapes(model)
+
+    def products(seeds: Array, x: Array, data: Any) -> Array:
+        gradient = functools.partial(lagrangian_gradient, model, data=data)
+        return jax.vmap(lambda seed: jax.jvp(gradient, (x,), (seed,))[1][0])(seeds)
+
+    try:
+        one, two = (jax.jit(products).trace(x.update(shape=(k, x.size)), x, data) for k in (1, 2))
+        if not supports(model, "forward"):  # some refuse only when they are lowered
+            one.lower()
+    except Exception:  # each library refuses with an error of its own
+        return None
+    return analysis.work(two.jaxpr.jaxpr) - analysis.work(one.jaxpr.jaxpr)
