@@ -65,7 +65,7 @@ def test_a_convex_problem_of_twenty_integers_stops_long_before_its_budget():
     answer = weights @ centre**2 + np.sort(rises)[:40].clip(max=0).sum()
     result = solve(problem, seeds=4, max_evals=2_000_000)
     assert_all_reach(result, answer, 1e-9)
-    assert np.all(result.runs.nfev < 400_000)
+    assert np.all(result.runs.nfev < 250_000)
 
 
 def test_twenty_variables_in_order():

@@ -11,6 +11,7 @@ from jaxal._base.warn import warn
 from jaxal._problem.kinks import convex_kinks
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
+from jaxal._run.derivatives import choose_mode
 from jaxal._run.method import Method
 from jaxal._run.protocols import Local
 from jaxal.local import SQP, HookeJeeves, InteriorPoint
@@ -28,6 +29,7 @@ _MOST_SOLVING_WORK = 3e9  # about a second for one Newton system: beyond it, gra
 _FEWEST_KINKS = 2  # SQP copes with one, and a second search takes seconds to compile
 # The defaults above `max_dense`, where a search takes a hundred times as long and evolution finds little.
 _THRIFT = {"max_generations": 20, "extra_patience": 2.0, "infeasible_patience": 15}
+_TREES_AGREEMENT = 8  # half the usual: a tree that comes upon the best point has tried many others. Tuned
 _FEW_BACKTRACKS = 10  # of an interior-point search beside branch and cut, whose nodes cost far less
 # Fresh starts try every scale down to 1, and a local search gets some decades further. Positive bounds so far
 # apart hold scales that only logarithms find, if they end so far below 1, or begin at so minute a number.
@@ -52,9 +54,13 @@ class _Auto(Method):
         method = self._with_continuous_search(model, space)
         if type(self.local) is not SQP or not isinstance(method.local, SQP | InteriorPoint):
             return method
-        if not space.has_grid or model.size <= SMALL or layout(model, self.local.derivatives) is None:
-            return method
         inner = method.local
+        if not space.has_grid or choose_mode(model, self.local.derivatives) == "finite":
+            return method
+        if isinstance(self.outer, Scaled) and "agreement" not in changes(self.outer):
+            method = method.replace(agreement=_TREES_AGREEMENT)
+        if model.size <= SMALL or layout(model, self.local.derivatives) is None:
+            return method
         if isinstance(inner, InteriorPoint) and "max_backtracks" not in changes(inner):
             inner = dataclasses.replace(inner, max_backtracks=_FEW_BACKTRACKS)
         return method.replace(local=BranchAndCut(inner=inner))
