@@ -2,8 +2,8 @@
 
 import statistics
 
+from experiments._bars import bars
 from experiments._study import table
-from experiments.bench._bars import bars
 from experiments.bench._cases import EQ_TOL, INEQ_TOL, solvable
 from experiments.bench._lab import Lab
 
@@ -26,4 +26,4 @@ def calls(lab: Lab) -> None:
     cells = [[way, *(f"{seconds:.3g}" for seconds in times)] for way, times in rows.items()]
     table("The first call and the later ones", ["Called", "First call s", "Later call s"], cells, note)
     first, later = zip(*rows.values(), strict=True)
-    bars(lab, "calls", "seconds for 30 runs", list(rows), {"first call": first, "later call": later})
+    bars(lab.picture("calls"), "seconds for 30 runs", list(rows), {"first call": first, "later call": later})

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from experiments._bars import bars
 from experiments._study import table
 from experiments.bench import _costly
-from experiments.bench._bars import bars
 from experiments.bench._cases import EQ_TOL, INEQ_TOL, RULE, cases, solvable
 from experiments.bench._lab import RUNS, Lab
 from experiments.bench._measures import Record
@@ -85,7 +85,7 @@ def slsqp(lab: Lab) -> None:
     header += ["SLSQP, differences", "Warm s", "Ratio", "SLSQP, exact", "Warm s", "Ratio"]
     table('"auto" against SLSQP from 20 starts', header, [*rows, row], f"{RULE} {_SCALED}")
     series = {solver: [each[solver]["warm"] for each in found.values()] for solver in (AUTO, DIFFERENCES)}
-    bars(lab, "slsqp", "warm seconds for 30 runs", list(found), series)
+    bars(lab.picture("slsqp"), "warm seconds for 30 runs", list(found), series)
 
 
 def _success(records: list[Record]) -> float:
@@ -114,7 +114,7 @@ def peers(lab: Lab) -> None:
         "A smaller budget lowers a peer's time and may lower its success; `--full` gives each 500,000."
     )
     table("All solvers", header, rows, note)
-    path = lab.folder.parent / "bench.png"
+    path = lab.picture("bench")
     _picture(points, len(problems)).savefig(path, dpi=90)
     print(f"![Success against time]({path.name})\n")
 
@@ -167,7 +167,7 @@ def control(lab: Lab) -> None:
     table('"local" against Ipopt', header, rows, note)
     names = {"jaxal, first call": "first", "jaxal, warm": "ours", "Ipopt": "theirs"}
     series = {title: [record[name] for record in records.values()] for title, name in names.items()}
-    bars(lab, "control", "seconds for one solve", list(records), series)
+    bars(lab.picture("control"), "seconds for one solve", list(records), series)
 
     count = lab.pick(4, 256)
     record = lab.measure("control", comparison="batched_control", size=count)
@@ -196,4 +196,4 @@ def costly(lab: Lab) -> None:
         shares[f"{solver}, {typical:.0f} (n + 1) calls"] = 100 * statistics.mean(solved)
     header = ["Solver", "Budget", "Runs", "Solved", "Calls, geometric mean"]
     table("Costly black boxes", header, rows, f"On {', '.join(problems)}. {_costly.RULE}")
-    bars(lab, "costly", "runs solved, %", list(shares), {"solved": list(shares.values())}, log=False)
+    bars(lab.picture("costly"), "runs solved, %", list(shares), {"solved": list(shares.values())}, log=False)

@@ -65,6 +65,10 @@ class Lab:
         """The value for this size of benchmark; by default the full one's is the usual."""
         return {"quick": quick, "usual": usual, "full": usual if full is None else full}[self.size]
 
+    def picture(self, name: str) -> Path:
+        """Where the picture of this name goes."""
+        return self.folder.parent / f"{name}.png"
+
     def _stored(self, name: str, options: Record, make: Callable[[], Record]) -> Record:
         identity = json.dumps([name, options], sort_keys=True)
         path = self.folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"

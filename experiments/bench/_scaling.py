@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from experiments._bars import bars
 from experiments._study import table
-from experiments.bench._bars import bars
 from experiments.bench._cases import cases, solvable
 from experiments.bench._lab import RUNS, Lab
 from experiments.bench._measures import Record
@@ -61,7 +61,7 @@ def growth(lab: Lab) -> None:
     note = f"Rastrigin's function outside a ball, at most {budget:,} evaluations a run. {_MEMORY}"
     table("Growth", [*header, "Peak MB", "Working MB"], rows, note)
     labels = [f"10 times the {change}" for change in list(records)[1:]]
-    bars(lab, "growth", "warm time against that of the smallest job", labels, series, log=False)
+    bars(lab.picture("growth"), "warm time against that of the smallest job", labels, series, log=False)
 
 
 def sharing(lab: Lab) -> None:
@@ -127,4 +127,4 @@ def float32(lab: Lab) -> None:
     table('"auto" in float32', ["Problem", "Feasible", "Solved", "Rechecked in float64"], rows, note)
     shares = 100 * np.mean([*found.values()], axis=0) / seeds
     labels = ["feasible", "solved", "rechecked in float64"]
-    bars(lab, "float32", "runs, %", labels, {"float32": shares.tolist()}, log=False)
+    bars(lab.picture("float32"), "runs, %", labels, {"float32": shares.tolist()}, log=False)

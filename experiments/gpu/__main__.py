@@ -18,6 +18,7 @@ import os
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 
@@ -49,6 +50,14 @@ def _line(row: Row) -> str:
     return _COLUMNS.format(row.problem, row.method, row.precision, *counts, *figures) + note
 
 
+def _draw(rows: list[Row], path: Path) -> None:
+    from experiments._bars import bars
+
+    labels = [f"{row.method}, {row.problem}, {row.precision}" for row in rows]
+    series = {name: [getattr(row.cost, name) for row in rows] for name in ("launches", "waits")}
+    bars(path, "counts for one call, compiled for an A100", labels, series)
+
+
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python -m experiments.gpu",
@@ -62,6 +71,7 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--seeds", type=int, help="default: 30")
     parser.add_argument("--max-evals", type=int, help="default: 100000")
     parser.add_argument("--workers", type=int, default=min(cores(), 4), help="default: %(default)s processes")
+    parser.add_argument("--picture", type=Path, metavar="FILE", help="draw the counts; needs matplotlib")
     parser.add_argument(
         "--limits",
         choices=("check", "record"),
@@ -93,6 +103,8 @@ def main() -> None:
     for row in _rows(options):
         print(_line(row), flush=True)
         rows.append(row)
+    if options.picture:
+        _draw(rows, options.picture)
     if options.limits == "record":
         limits.record(rows)
     elif options.limits and (excesses := list(limits.excesses(rows))):

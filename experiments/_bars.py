@@ -1,23 +1,21 @@
 """A table's main columns as a picture."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.bench._lab import Lab
-
 
 def bars(
-    lab: Lab,
-    name: str,
+    path: Path,
     axis: str,
     labels: Sequence[str],
     series: Mapping[str, Sequence[float]],
     *,
     log: bool = True,
 ) -> None:
-    """Draw a group of bars for each label, write it to `name`.png, and print the link."""
+    """Draw a group of bars for each label, write it to `path`, and print the link."""
     figure = Figure(figsize=(8, 1.2 + 0.25 * len(labels) * (len(series) + 1)), layout="constrained")
     ax, height = figure.subplots(), 0.8 / len(series)
     for index, (title, values) in enumerate(series.items()):
@@ -31,5 +29,5 @@ def bars(
     ax.margins(x=0.12)
     if len(series) > 1:
         figure.legend(loc="outside upper center", ncols=len(series), frameon=False)
-    figure.savefig(lab.folder.parent / f"{name}.png", dpi=90)
-    print(f"![{axis}]({name}.png)\n")
+    figure.savefig(path, dpi=90)
+    print(f"![{axis}]({path.name})\n")
