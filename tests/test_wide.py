@@ -98,7 +98,7 @@ def test_an_objective_without_limit_is_no_success():
 
 
 def test_a_wrong_derivative_is_never_called_converged():
-    assert_array_equal(solve({"tilt": 0.5}).runs.status, Status.STALLED)
+    assert_array_equal(solve({"tilt": 0.5}, max_evals=2_000_000).runs.status, Status.STALLED)
 
 
 @pytest.mark.parametrize("max_evals", [30, 333, 1000, 4001])

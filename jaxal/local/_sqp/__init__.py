@@ -37,6 +37,7 @@ from jaxal.local import _branching as branching
 from jaxal.local._branching import Strategy, Tree
 from jaxal.local._sqp import iteration, reflection, termination
 from jaxal.local._sqp.iterate import Iterate, first_iterate, is_nearly_feasible, restart_in_box
+from jaxal.local._sqp.subproblem import constraints
 
 # A weak first penalty follows the objective through infeasible ground, and a strong one goes to the nearest
 # feasible point. They end in different optima, so each search draws its own, log-uniformly from 0.1 to 100.
@@ -143,7 +144,8 @@ class SQP(Local):
         iterate, point = state.iterate, state.iterate.point
         # On a convex problem the Lagrangian's tangent passes below every feasible point.
         fall, gap = iterate.step.lagrangian_gradient @ (point.x - best.x), point.fun - best.fun
-        is_short = (gap > _APART * jnp.abs(best.fun)) & (fall >= _SLOPE * gap)
+        slack = iterate.step.multipliers @ constraints(point)
+        is_short = (gap > _APART * jnp.abs(best.fun)) & (fall >= _SLOPE * gap + slack)
         # If it is the best point itself, the finisher is yet to find where its slope leads.
         return best.feasible & ~iterate.progress.optimal & (is_short | (gap == 0))
 
