@@ -1,5 +1,6 @@
 """Jacobians of the model: exact in whichever mode it supports, else by differences inside the box."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,9 +38,14 @@ def stacked(values: Values) -> Array:
     return jnp.concatenate([values.fun[..., None], values.ineq, values.eq], axis=-1)
 
 
+def values(model: Model, x: Array, args: list[Any]) -> Array:
+    """The objective, and then the constraints."""
+    return stacked(model.at(x, args))
+
+
 def exact_jacobian(model: Model, mode: str) -> Callable[[Array, list[Any]], Array]:
-    """The Jacobian of `stacked` in "forward" or "reverse" mode, from x and `args`."""
-    return _EXACT[mode](lambda x, args: stacked(model.at(x, args)))
+    """The Jacobian of `values` in "forward" or "reverse" mode, from x and `args`."""
+    return _EXACT[mode](functools.partial(values, model))
 
 
 @recent

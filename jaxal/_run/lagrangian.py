@@ -9,12 +9,7 @@ from jax import Array
 from jaxal._base.caches import recent
 from jaxal._problem import analysis
 from jaxal._problem.model import Model
-from jaxal._run.derivatives import stacked, supports
-
-
-def values(model: Model, x: Array, args: list[Any]) -> Array:
-    """The objective, and then the constraints."""
-    return stacked(model.at(x, args))
+from jaxal._run.derivatives import supports, values
 
 
 def lagrangian_gradient(model: Model, x: Array, data: tuple[Array, list[Any]]) -> tuple[Array, Array]:

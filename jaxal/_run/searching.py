@@ -94,19 +94,24 @@ def _is_done(run: Context, state: State) -> Array:
 
 
 def _close(run: Context, state: State) -> State:
+    def close() -> State:
+        return _end_search(run, _verify(run, state, _local(run), state.local), _reached(run, state))
+
+    return lax.cond(_is_done(run, state), close, lambda: state)
+
+
+def _reached(run: Context, state: State) -> Array:
+    """The entry in `Report.outcomes` of a search that has ended."""
     if (solution := run._solution(state)) is None:
         # Of a search that only sees the merit, the end is known if it began at the leader.
         leader = state.ledger.leader
-        reached = jnp.where(leader.feasible & (state.searches == 0), leader.fun, jnp.inf)
-    else:
-        reached = solution.fun if solution.least is None else solution.least
-        if run._finisher is not None:  # a search can stall on a kink, short of any optimum
-            reached = jnp.where(_local(run)._slopes_to(state.local, state.ledger.best), jnp.nan, reached)
-
-    def close() -> State:
-        return _end_search(run, _verify(run, state, _local(run), state.local), reached)
-
-    return lax.cond(_is_done(run, state), close, lambda: state)
+        return jnp.where(leader.feasible & (state.searches == 0), leader.fun, jnp.inf)
+    if solution.least is not None:
+        return solution.least
+    if run._finisher is None:
+        return solution.fun
+    # A search can stall on a kink, short of any optimum.
+    return jnp.where(_local(run)._slopes_to(state.local, state.ledger.best), jnp.nan, solution.fun)
 
 
 def _started(run: Context, local: Local, previous: Any, state: State) -> tuple[State, Any]:

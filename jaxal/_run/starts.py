@@ -62,8 +62,10 @@ def choose(
 
 
 def earned(before: Array, outcomes: Array, space: Space) -> Array:
-    """`State.earned` after a round with these `outcomes`. Those of trees are bounds, and do not compare."""
-    fresh = outcomes[1 : 0 if space.has_grid else _RIVALS : 2]
+    """`State.earned` after a round with these `outcomes`."""
+    if space.has_grid:  # the outcomes of trees are bounds, and do not compare
+        return before + 1
+    fresh = outcomes[1:_RIVALS:2]
     is_beaten = jnp.any(fresh + _CLEARLY * jnp.abs(fresh) < outcomes[0])
     return jnp.where(is_beaten, jnp.maximum(before - 1, 0), before + 1)
 

@@ -69,9 +69,7 @@ class Tree(NamedTuple):
     strategy: Strategy
     move: Array  # _STAY while the node is being solved, or if it was the last; else the way to the next
     backtracks: Array
-    least: (
-        Array  # the least bound that ended a branch: the best point's value, if the search has come upon it
-    )
+    least: Array  # the least bound that ended a branch: the best point's value, if the search met it
 
 
 def root(space: Space, strategy: Strategy) -> Tree:

@@ -18,8 +18,8 @@ from jaxal._problem import sparsity
 from jaxal._problem.model import Model
 from jaxal._problem.smoothing import smoothed
 from jaxal._problem.sparsity import Pattern
-from jaxal._run.derivatives import choose_mode, supports
-from jaxal._run.lagrangian import hessian_product_work, values
+from jaxal._run.derivatives import choose_mode, supports, values
+from jaxal._run.lagrangian import hessian_product_work
 from jaxal.local._interior import compression
 
 ADDED = 2  # the variables of the relaxation that follow x

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxal._run import derivatives
+from jaxal._run.derivatives import values
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.lagrangian import lagrangian_gradient, values
+from jaxal._run.lagrangian import lagrangian_gradient
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs
 from jaxal.local._interior.structure import Structure

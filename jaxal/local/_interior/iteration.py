@@ -22,9 +22,8 @@ from jax import Array, lax
 
 from jaxal._base.pytree import select
 from jaxal._run import kkt
-from jaxal._run.derivatives import stacked
+from jaxal._run.derivatives import stacked, values
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.lagrangian import values
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs, line_search, newton, starting, termination
 from jaxal.local._interior.derivatives import differentiate, transpose_times

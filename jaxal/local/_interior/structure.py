@@ -17,8 +17,8 @@ from jaxal._problem import analysis, sparsity
 from jaxal._problem.model import Model
 from jaxal._problem.smoothing import smoothed
 from jaxal._problem.sparsity import Pattern
-from jaxal._run.derivatives import choose_mode, supports
-from jaxal._run.lagrangian import argument_shapes, hessian_product_work, lagrangian_gradient, values
+from jaxal._run.derivatives import choose_mode, supports, values
+from jaxal._run.lagrangian import argument_shapes, hessian_product_work, lagrangian_gradient
 from jaxal.local._interior import compression, lbfgs
 from jaxal.local._interior.band import Band
 from jaxal.local._interior.compression import Compression

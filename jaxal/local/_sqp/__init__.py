@@ -138,9 +138,7 @@ class SQP(Local):
             is_aimed=is_polish,
         )
 
-    def _slopes_to(self, state: _State, best: Point) -> Array | bool:
-        if state.tree is not None:
-            return False
+    def _slopes_to(self, state: _State, best: Point) -> Array:
         iterate, point = state.iterate, state.iterate.point
         # On a convex problem the Lagrangian's tangent passes below every feasible point.
         fall, gap = iterate.step.lagrangian_gradient @ (point.x - best.x), point.fun - best.fun
