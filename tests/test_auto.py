@@ -11,8 +11,8 @@ from answers import assert_all_reach
 
 import jaxal
 from jaxal import Problem, Status, solve
+from jaxal._derivatives.jacobians import choose_mode
 from jaxal._prepare import prepare
-from jaxal._run.derivatives import choose_mode
 from jaxal._run.loop import Run
 
 

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxal._problem import sparsity
-from jaxal.local._interior import compression, lbfgs
+from jaxal._derivatives import compression, sparsity
+from jaxal.local._interior import lbfgs
 from jaxal.local._interior.band import Band
 
 N = 12

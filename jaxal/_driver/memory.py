@@ -11,9 +11,9 @@ import jax
 from jaxal._backends.placement import Place
 from jaxal._base.caches import recent
 from jaxal._base.kernels import equations
+from jaxal._derivatives.jacobians import choose_mode
 from jaxal._problem.model import Model
 from jaxal._result.job import Job
-from jaxal._run.derivatives import choose_mode
 from jaxal._run.evaluation import HISTORY_LENGTH
 from jaxal.local import SQP, InteriorPoint, Optax
 from jaxal.local._cutting import BranchAndCut

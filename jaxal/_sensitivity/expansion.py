@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._base.caches import recent
+from jaxal._derivatives.jacobians import choose_mode, stacked, supports
 from jaxal._problem.model import Model, Values
 from jaxal._problem.space import Space
-from jaxal._run.derivatives import choose_mode, stacked, supports
 
 
 @recent

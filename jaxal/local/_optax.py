@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxal._base.fields import number, part, static, whole
 from jaxal._base.pytree import select
-from jaxal._run.derivatives import MODES, choose_mode, jacobian, relaxes, stacked
+from jaxal._derivatives.jacobians import MODES, choose_mode, jacobian, relaxes, stacked
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.protocols import Local, Start
 from jaxal._run.search import Search

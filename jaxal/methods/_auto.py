@@ -8,10 +8,10 @@ import numpy as np
 from jaxal._base.fields import part, static
 from jaxal._base.pytree import namespace
 from jaxal._base.warn import warn
+from jaxal._derivatives.jacobians import choose_mode
 from jaxal._problem.kinks import convex_kinks
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
-from jaxal._run.derivatives import choose_mode
 from jaxal._run.method import Method
 from jaxal._run.protocols import Local
 from jaxal.local import SQP, HookeJeeves, InteriorPoint

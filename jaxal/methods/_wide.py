@@ -1,8 +1,8 @@
 """The default method's form for an accelerator."""
 
+from jaxal._derivatives.jacobians import choose_mode
 from jaxal._problem.kinks import convex_kinks, is_smooth
 from jaxal._problem.model import Model
-from jaxal._run.derivatives import choose_mode
 from jaxal._run.method import Method
 from jaxal._run.protocols import Local
 from jaxal.local import SQP

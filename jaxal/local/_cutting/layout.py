@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxal._base.caches import recent
-from jaxal._problem import sparsity
+from jaxal._derivatives import compression, sparsity
+from jaxal._derivatives.jacobians import choose_mode, supports, values
+from jaxal._derivatives.lagrangian import hessian_product_work
+from jaxal._derivatives.sparsity import Pattern
 from jaxal._problem.model import Model
 from jaxal._problem.smoothing import smoothed
-from jaxal._problem.sparsity import Pattern
-from jaxal._run.derivatives import choose_mode, supports, values
-from jaxal._run.lagrangian import hessian_product_work
-from jaxal.local._interior import compression
 
 ADDED = 2  # the variables of the relaxation that follow x
 

@@ -25,7 +25,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxal._base.arrays import in_memory, take
 from jaxal._base.kernels import as_one_kernel
-from jaxal._run.derivatives import choose_mode, stacked, supports, values
+from jaxal._derivatives.jacobians import choose_mode, stacked, supports, values
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
 from jaxal.local._cutting import qp

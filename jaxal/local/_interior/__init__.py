@@ -15,7 +15,7 @@ where the slacks s are the distances of x and w to their bounds. The files, in o
     line_search  the test of a trial point
     termination  the tests for the end
     structure    the choice of sparse or dense, and of an exact Hessian or L-BFGS
-    derivatives  with `compression` and `lbfgs`: the derivatives in those forms
+    derivatives  with `lbfgs`: the derivatives in those forms
     linear       with `band`: the Newton system's solution
 
 Around all that, `_branching` settles the variables with a grid.
@@ -29,9 +29,9 @@ from jax import Array, lax
 from jaxal._base.arrays import uniform
 from jaxal._base.fields import part, static, whole
 from jaxal._base.pytree import select
+from jaxal._derivatives.jacobians import MODES, relaxes
 from jaxal._problem.model import Model
 from jaxal._run import kkt
-from jaxal._run.derivatives import MODES, relaxes
 from jaxal._run.evaluation import Ledger
 from jaxal._run.protocols import Certificate, Local, Multipliers, Solution, Start
 from jaxal._run.search import Search

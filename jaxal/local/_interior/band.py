@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxal._problem.sparsity import MOST_IN_ROW
+from jaxal._derivatives.sparsity import MOST_IN_ROW
 
 _LEAST_BLOCK = 12  # below this, a turn of the scan costs more than its arithmetic
 _BORDER_DEGREE = 10  # a variable joins the border if it has this many times the neighbours of most

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxal._run import derivatives
-from jaxal._run.derivatives import values
+from jaxal._derivatives import jacobians
+from jaxal._derivatives.jacobians import values
+from jaxal._derivatives.lagrangian import lagrangian_gradient
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.lagrangian import lagrangian_gradient
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs
 from jaxal.local._interior.structure import Structure
@@ -71,7 +71,7 @@ def differentiate(
         hessian, rows = _finite(hessian, free[:, None] & free[None]), _only(all_rows, wanted)
 
     if structure.mode == "finite":
-        ledger, rows = derivatives.jacobian(search, ledger, point, "finite", free)
+        ledger, rows = jacobians.jacobian(search, ledger, point, "finite", free)
     else:
         ledger = search._task.charge_jacobian(ledger, structure.evaluations)
     if rows is None:

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._base.pytree import select
+from jaxal._derivatives.jacobians import stacked, values
 from jaxal._run import kkt
-from jaxal._run.derivatives import stacked, values
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs, line_search, newton, starting, termination

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxal._derivatives.jacobians import stacked
 from jaxal._run import kkt
-from jaxal._run.derivatives import stacked
 from jaxal.local._interior.iterate import Iterate, violation
 from jaxal.local._interior.structure import Structure
 

@@ -13,15 +13,16 @@ import functools
 import numpy as np
 
 from jaxal._base.caches import recent
-from jaxal._problem import analysis, sparsity
+from jaxal._derivatives import compression, sparsity
+from jaxal._derivatives.compression import Compression
+from jaxal._derivatives.jacobians import choose_mode, supports, values
+from jaxal._derivatives.lagrangian import argument_shapes, hessian_product_work, lagrangian_gradient
+from jaxal._derivatives.sparsity import Pattern
+from jaxal._problem import analysis
 from jaxal._problem.model import Model
 from jaxal._problem.smoothing import smoothed
-from jaxal._problem.sparsity import Pattern
-from jaxal._run.derivatives import choose_mode, supports, values
-from jaxal._run.lagrangian import argument_shapes, hessian_product_work, lagrangian_gradient
-from jaxal.local._interior import compression, lbfgs
+from jaxal.local._interior import lbfgs
 from jaxal.local._interior.band import Band
-from jaxal.local._interior.compression import Compression
 
 HESSIANS = ("auto", "exact", "lbfgs")
 

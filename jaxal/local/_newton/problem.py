@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._base.kernels import equations
+from jaxal._derivatives.jacobians import choose_mode, exact_jacobian, stacked
+from jaxal._derivatives.lagrangian import hessian_product_work, lagrangian_gradient
 from jaxal._problem.analysis import trace
-from jaxal._run.derivatives import choose_mode, exact_jacobian, stacked
 from jaxal._run.evaluation import Task
-from jaxal._run.lagrangian import hessian_product_work, lagrangian_gradient
 from jaxal.local._newton.rows import Rows
 
 _LEAST_SIZE = 0.1  # of its scale: the size that a variable near 0 has for a difference step

@@ -28,8 +28,8 @@ from jax import Array, lax
 from jaxal._base.arrays import unfused, uniform
 from jaxal._base.fields import part, static, whole
 from jaxal._base.pytree import select
+from jaxal._derivatives.jacobians import MODES, choose_mode, jacobian, relaxes
 from jaxal._run import kkt
-from jaxal._run.derivatives import MODES, choose_mode, jacobian, relaxes
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.protocols import Certificate, Local, Multipliers, Solution, Start
 from jaxal._run.search import Hint, Search

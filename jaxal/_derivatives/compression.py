@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxal._problem.sparsity import Pattern
+from jaxal._derivatives.sparsity import Pattern
 
 
 class Compression(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 from jax import Array
 
 from jaxal._base.caches import recent
+from jaxal._derivatives.jacobians import supports, values
 from jaxal._problem import analysis
 from jaxal._problem.model import Model
-from jaxal._run.derivatives import supports, values
 
 
 def lagrangian_gradient(model: Model, x: Array, data: tuple[Array, list[Any]]) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""The derivatives of a model: their modes, the Lagrangian, sparsity and compression, and their cost."""
