@@ -19,8 +19,9 @@ from jaxal._problem.closures import model_of
 from jaxal._problem.layout import precision
 from jaxal._problem.problem import Problem
 from jaxal._result.job import Job
+from jaxal._run.local import Local
 from jaxal._run.method import Method
-from jaxal._run.protocols import Local, Multipliers
+from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Inputs, Plan
 from jaxal._surrogate.opening import MOST_VARIABLES
 

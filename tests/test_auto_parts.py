@@ -9,7 +9,7 @@ from jaxal._base.arrays import argmin, order
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS, as_one_kernel
 from jaxal._run import starts
 from jaxal._run.search import Search
-from jaxal.local import _branching as branching
+from jaxal.local._integers import branching
 from jaxal.local._sqp import hessian, qp, reflection
 from jaxal.outer import Scaled
 from jaxal.parts import Members, Multipliers, Point, Report, Space, Values

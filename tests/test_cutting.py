@@ -14,8 +14,8 @@ from jaxal import Problem, Status, solve
 from jaxal._prepare import prepare
 from jaxal._problem.space import Space
 from jaxal.local import SQP, InteriorPoint
-from jaxal.local._cutting import BranchAndCut, neighbourhoods, qp, tree
-from jaxal.local._cutting.layout import layout
+from jaxal.local._integers.cutting import BranchAndCut, neighbourhoods, qp, tree
+from jaxal.local._integers.cutting.layout import layout
 
 solve_qp = jax.jit(qp.solve)
 

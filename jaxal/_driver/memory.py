@@ -16,8 +16,8 @@ from jaxal._problem.model import Model
 from jaxal._result.job import Job
 from jaxal._run.evaluation import HISTORY_LENGTH
 from jaxal.local import SQP, InteriorPoint, Optax
-from jaxal.local._cutting import BranchAndCut
-from jaxal.local._cutting.layout import layout
+from jaxal.local._integers.cutting import BranchAndCut
+from jaxal.local._integers.cutting.layout import layout
 from jaxal.local._newton import WideNewton
 
 _SHARE = 0.5  # of the memory, for the runs in flight: the rest is for the estimate's error and other programs

@@ -10,8 +10,9 @@ from jaxal._base.pytree import namespace
 from jaxal._problem.problem import Problem
 from jaxal._result.result import Labels, Limits, Result, Runs
 from jaxal._run.evaluation import History, Point
+from jaxal._run.local import Local
 from jaxal._run.method import Method
-from jaxal._run.protocols import Local, Multipliers
+from jaxal._run.protocols import Multipliers
 from jaxal._run.ranking import rank
 from jaxal._run.state import Inputs, Outcome, Plan
 from jaxal._run.verification import charge

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxal._run import logarithms
 from jaxal._run.evaluation import Task
+from jaxal._run.local import Local, Solution
 from jaxal._run.method import Method
-from jaxal._run.protocols import Local, Multipliers, Solution
+from jaxal._run.protocols import Multipliers
 from jaxal._run.search import Hint, Search
 from jaxal._run.state import Inputs, Plan, State
 from jaxal._run.status import Status

@@ -33,8 +33,9 @@ from jaxal._base.pytree import select, zeros
 from jaxal._run import places, searching, starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point, Task
+from jaxal._run.local import Start
 from jaxal._run.outcome import outcome_of
-from jaxal._run.protocols import Members, Multipliers, Report, Start
+from jaxal._run.protocols import Members, Multipliers, Report
 from jaxal._run.state import EVOLVE, REFINE, SAMPLE, START, UPDATE, Outcome, State
 from jaxal._run.status import Status
 

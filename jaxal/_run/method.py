@@ -7,7 +7,8 @@ from jaxal._base.fields import part, static
 from jaxal._base.names import unknown
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
-from jaxal._run.protocols import Local, Outer, Population
+from jaxal._run.local import Local
+from jaxal._run.protocols import Outer, Population
 
 
 @part

@@ -22,7 +22,7 @@ from jaxal._base.arrays import indices, with_row
 from jaxal._run import searching, starts, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Ledger, Task
-from jaxal._run.protocols import Local
+from jaxal._run.local import Local
 from jaxal._run.search import Search
 from jaxal._run.state import REFINE, START, UPDATE, State
 from jaxal._run.status import Status

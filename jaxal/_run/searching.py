@@ -16,7 +16,8 @@ from jaxal._base.pytree import select
 from jaxal._run import starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point
-from jaxal._run.protocols import Local, Members, Solution
+from jaxal._run.local import Local, Solution
+from jaxal._run.protocols import Members
 from jaxal._run.state import EVOLVE, REFINE, START, UPDATE, State
 
 # Every step passes over the keys that a start would use, so a pause between two steps changes no later key.

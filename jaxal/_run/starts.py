@@ -15,7 +15,8 @@ from jaxal._base.arrays import argmin, index_below, indices, take, uniform
 from jaxal._base.pytree import select
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.protocols import Members, Start
+from jaxal._run.local import Start
+from jaxal._run.protocols import Members
 from jaxal._run.search import Search
 
 # A hop takes its new values from a fresh point, a corner of the box or, in the other cases, a member.

@@ -22,7 +22,8 @@ from jax import Array
 
 from jaxal._base.pytree import namespace, select
 from jaxal._run.evaluation import Point, Task
-from jaxal._run.protocols import Certificate, Multipliers
+from jaxal._run.local import Certificate
+from jaxal._run.protocols import Multipliers
 
 _EXACT_PENALTY = 2  # above 1, so that the charge exceeds the gain
 _LEAST_PRICE = 1e-2  # of |f|, for a constraint whose multiplier is 0: the default tolerance then costs 1e-8

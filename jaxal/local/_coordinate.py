@@ -9,7 +9,7 @@ from jaxal._base.arrays import indices, take, unfused, uniform, with_row
 from jaxal._base.fields import flag, number, part, static, whole
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal.local import _ahead
 from jaxal.local._walking import Walk, begin

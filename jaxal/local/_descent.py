@@ -8,7 +8,7 @@ from jax import Array
 from jaxal._base.fields import flag, number, part, whole
 from jaxal._base.pytree import select
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal.local._walking import Walk, backtrack, begin, noise, probe, unit
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxal._base.arrays import indices, take
 from jaxal._base.fields import number, part, whole
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal.local import _ahead
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxal._base.arrays import argmin, indices, take, unfused, uniform, with_row
 from jaxal._base.fields import flag, number, part, whole
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 
 _REFLECT, _EXPAND, _CONTRACT = range(3)

@@ -10,7 +10,7 @@ from jaxal._base.fields import number, part, static, whole
 from jaxal._base.pytree import select
 from jaxal._derivatives.jacobians import MODES, choose_mode, jacobian, relaxes, stacked
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal._run.stored import stored
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxal._base.arrays import unfused
 from jaxal._base.fields import number, part, static, whole
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal.local._walking import MOST_VARIABLES, Walk, advance, begin, noise, probe, unit
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxal._base.fields import flag, part, whole
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Local, Start
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal.local._walking import Walk, backtrack, begin, noise, probe, unit
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxal._base.arrays import uniform
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.protocols import Start
+from jaxal._run.local import Start
 from jaxal._run.search import Search
 
 MOST_VARIABLES = 100  # for a search whose every trial costs n² operations

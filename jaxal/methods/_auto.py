@@ -12,11 +12,11 @@ from jaxal._derivatives.jacobians import choose_mode
 from jaxal._problem.kinks import convex_kinks
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
+from jaxal._run.local import Local
 from jaxal._run.method import Method
-from jaxal._run.protocols import Local
 from jaxal.local import SQP, HookeJeeves, InteriorPoint
-from jaxal.local._cutting import BranchAndCut
-from jaxal.local._cutting.layout import layout
+from jaxal.local._integers.cutting import BranchAndCut
+from jaxal.local._integers.cutting.layout import layout
 from jaxal.local._interior.structure import SMALL
 from jaxal.local._newton import WideNewton
 from jaxal.methods import _wide

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from jaxal._base.fields import part
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
+from jaxal._run.local import Local
 from jaxal._run.method import Method
-from jaxal._run.protocols import Local
 from jaxal.local import SQP, InteriorPoint
 from jaxal.methods._choice import MAX_DENSE, as_kind
 from jaxal.outer import Scaled

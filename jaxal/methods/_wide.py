@@ -3,8 +3,8 @@
 from jaxal._derivatives.jacobians import choose_mode
 from jaxal._problem.kinks import convex_kinks, is_smooth
 from jaxal._problem.model import Model
+from jaxal._run.local import Local
 from jaxal._run.method import Method
-from jaxal._run.protocols import Local
 from jaxal.local import SQP
 from jaxal.local._interior.structure import SMALL
 from jaxal.local._newton import WideNewton

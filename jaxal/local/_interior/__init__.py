@@ -18,7 +18,7 @@ where the slacks s are the distances of x and w to their bounds. The files, in o
     derivatives  with `lbfgs`: the derivatives in those forms
     linear       with `band`: the Newton system's solution
 
-Around all that, `_branching` settles the variables with a grid.
+Around all that, `_integers.branching` settles the variables with a grid.
 """
 
 from typing import NamedTuple
@@ -33,10 +33,11 @@ from jaxal._derivatives.jacobians import MODES, relaxes
 from jaxal._problem.model import Model
 from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Certificate, Local, Multipliers, Solution, Start
+from jaxal._run.local import Certificate, Local, Solution, Start
+from jaxal._run.protocols import Multipliers
 from jaxal._run.search import Search
-from jaxal.local import _branching as branching
-from jaxal.local._branching import Strategy, Tree
+from jaxal.local._integers import branching
+from jaxal.local._integers.branching import Strategy, Tree
 from jaxal.local._interior import iteration
 from jaxal.local._interior.iterate import Iterate, Retry
 from jaxal.local._interior.starting import first_iterate, has_stale_scales

@@ -32,8 +32,9 @@ from jaxal._base.fields import part, static, whole
 from jaxal._base.pytree import select, zeros
 from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point, Task
+from jaxal._run.local import Certificate, Solution, Start
 from jaxal._run.places import Starts, Wide
-from jaxal._run.protocols import Certificate, Multipliers, Solution, Start
+from jaxal._run.protocols import Multipliers
 from jaxal._run.search import Search
 from jaxal.local._newton import discontinuity, iteration
 from jaxal.local._newton.iterate import ENDED, OPTIMAL, Iterate, first_iterate

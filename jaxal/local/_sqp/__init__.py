@@ -16,7 +16,7 @@ a line-search SQP on the l1 penalty function, with an elastic subproblem and a d
     reflection     a random start, brought inside the linear inequalities
     cpu            faster forms of two operations; no part of the method
 
-Around all that, `_branching` settles the variables with a grid.
+Around all that, `_integers.branching` settles the variables with a grid.
 """
 
 import functools
@@ -31,10 +31,11 @@ from jaxal._base.pytree import select
 from jaxal._derivatives.jacobians import MODES, choose_mode, jacobian, relaxes
 from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point
-from jaxal._run.protocols import Certificate, Local, Multipliers, Solution, Start
+from jaxal._run.local import Certificate, Local, Solution, Start
+from jaxal._run.protocols import Multipliers
 from jaxal._run.search import Hint, Search
-from jaxal.local import _branching as branching
-from jaxal.local._branching import Strategy, Tree
+from jaxal.local._integers import branching
+from jaxal.local._integers.branching import Strategy, Tree
 from jaxal.local._sqp import iteration, reflection, termination
 from jaxal.local._sqp.iterate import Iterate, first_iterate, is_nearly_feasible, restart_in_box
 from jaxal.local._sqp.subproblem import constraints

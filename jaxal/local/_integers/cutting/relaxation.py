@@ -28,8 +28,8 @@ from jaxal._base.kernels import as_one_kernel
 from jaxal._derivatives.jacobians import choose_mode, stacked, supports, values
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
-from jaxal.local._cutting import qp
-from jaxal.local._cutting.layout import ADDED, Layout
+from jaxal.local._integers.cutting import qp
+from jaxal.local._integers.cutting.layout import ADDED, Layout
 from jaxal.local._interior.derivatives import products
 
 _PENALTY = 30  # r. Tuned

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxal._problem.space import Space
-from jaxal.local._cutting.layout import ADDED, Layout
+from jaxal.local._integers.cutting.layout import ADDED, Layout
 
 KINDS = 6
 

@@ -24,10 +24,10 @@ from jaxal._base.pytree import select
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger
 from jaxal._run.search import Search
-from jaxal.local._cutting import neighbourhoods, qp, relaxation, tree
-from jaxal.local._cutting.layout import Layout
-from jaxal.local._cutting.relaxation import Relaxation
-from jaxal.local._cutting.tree import Pseudocosts, Tree
+from jaxal.local._integers.cutting import neighbourhoods, qp, relaxation, tree
+from jaxal.local._integers.cutting.layout import Layout
+from jaxal.local._integers.cutting.relaxation import Relaxation
+from jaxal.local._integers.cutting.tree import Pseudocosts, Tree
 
 BUILD, PLANT, TURN, SOLVE, NOTHING = range(5)  # what an exploration needs next
 _STAY, _ASK, _BRANCH, _BACKTRACK = range(4)

@@ -27,13 +27,13 @@ from jaxal._base.fields import part
 from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select
 from jaxal._run.evaluation import Ledger
-from jaxal._run.protocols import Certificate, Local, Solution, Start
+from jaxal._run.local import Certificate, Local, Solution, Start
 from jaxal._run.search import Search
-from jaxal.local import _branching as branching
-from jaxal.local._cutting import exploration, relaxation
-from jaxal.local._cutting.exploration import NOTHING, SOLVE, Exploration
-from jaxal.local._cutting.layout import Layout, layout
-from jaxal.local._cutting.relaxation import Relaxation
+from jaxal.local._integers import branching
+from jaxal.local._integers.cutting import exploration, relaxation
+from jaxal.local._integers.cutting.exploration import NOTHING, SOLVE, Exploration
+from jaxal.local._integers.cutting.layout import Layout, layout
+from jaxal.local._integers.cutting.relaxation import Relaxation
 from jaxal.local._interior import InteriorPoint
 from jaxal.local._sqp import SQP
 
