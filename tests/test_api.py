@@ -15,12 +15,14 @@ from pathlib import Path
 import jaxal
 from jaxal._driver.progress import Progress
 from jaxal._result.constraints import Constraint
+from jaxal._result.remarks import Failures
 from jaxal._result.result import Runs
 from jaxal._result.summary import Summary
 from jaxal._run.evaluation import History
 from jaxal._sweep import Sweep
 
-RETURNED = [Runs, Summary, Constraint, History, Sweep, Progress]  # users get these without naming them
+# Users get these without naming them.
+RETURNED = [Runs, Summary, Constraint, Failures, History, Sweep, Progress]
 KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
 TUNABLE = (
     jaxal.outer.Scaled,

@@ -34,7 +34,9 @@ def ending_at(points, problem, args):
         task = Task(plan.model, inputs.args, inputs.space, inputs.eq_tol, inputs.ineq_tol, inputs.max_evals)
         _, best = task.evaluate(task.open_ledger(history=False), jnp.asarray(points), True, relaxed=False)
         counts = jnp.ones(len(seeds), jnp.int32)
-        return Outcome(best, Multipliers(0 * best.ineq, 0 * best.eq), counts, counts, counts, counts, None)
+        return Outcome(
+            best, Multipliers(0 * best.ineq, 0 * best.eq), counts, counts, counts, counts, None, None, None
+        )
 
     job = _prepare.prepare(problem, seeds=len(points), args=args)
     return assemble(job, rule.traced_outcomes(job, run))

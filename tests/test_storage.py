@@ -73,6 +73,7 @@ def test_a_file_of_version_1_opens(result):
     assert result.status is jaxal.Status.CONVERGED
     assert result.runs.seed.tolist() == [1, 2, 3, 4]
     np.testing.assert_array_equal(result.history.fun[:, -1], result.runs.fun)
+    assert result.failures is None
 
 
 def test_the_csv_of_version_1_is_what_is_written(result, tmp_path):
@@ -165,13 +166,13 @@ def test_a_changed_byte_never_gives_other_values(result, tmp_path):
 def test_other_files_are_refused(tmp_path):
     np.savez(tmp_path / "numpy.npz", a=np.ones(2))
     archive.write(tmp_path / "checkpoint", "checkpoint", 1, {}, {})
-    archive.write(tmp_path / "newer", "result", 2, {}, {})
+    archive.write(tmp_path / "newer", "result", 3, {}, {})
     archive.write(tmp_path / "hollow", "result", 1, {}, {})
     for path, message in [
         (DATA / "result.csv", "not a jaxal result"),
         (tmp_path / "numpy.npz", "not a jaxal result"),
         (tmp_path / "checkpoint", "a jaxal checkpoint, not a result"),
-        (tmp_path / "newer", "version 2.*upgrade"),
+        (tmp_path / "newer", "version 3.*upgrade"),
         (tmp_path / "hollow", "damaged"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -23,7 +23,7 @@ from jaxal._run.ranking import rank
 from jaxal._run.state import Outcome
 from jaxal._run.status import Status
 
-_KIND, _VERSION = "checkpoint", 2
+_KIND, _VERSION = "checkpoint", 3
 _LEAST_SECONDS = 1.0  # between two writes
 _MOST_SHARE = 0.05  # of the time spent writing
 
@@ -36,6 +36,11 @@ def _columns(outcomes: Outcome) -> dict[str, Any]:
     columns = {name: getattr(best, name) for name in ("x", "fun", "ineq", "eq", "violation", "feasible")}
     columns |= {name: getattr(outcomes, name) for name in ("status", "nfev", "njev", "nit")}
     columns |= {"multipliers.ineq": multipliers.ineq, "multipliers.eq": multipliers.eq}
+    columns |= {
+        "failed.nfev": outcomes.failed.nfev,
+        "failed.x": outcomes.failed.x,
+        "is_copy": outcomes.is_copy,
+    }
     if history is not None:
         columns |= {f"history.{name}": getattr(history, name) for name in ("nfev", "fun", "violation")}
     return {f"runs.{name}": column for name, column in columns.items()}
@@ -80,7 +85,14 @@ class Checkpoint:
                     f"checkpoint is {path}, but {path.parent} is no folder that can be written to"
                 )
             return
-        _, self._header, self._arrays = archive.read(path, _KIND, newest=_VERSION)
+        version, self._header, self._arrays = archive.read(path, _KIND, newest=_VERSION)
+        if version < 3:  # those files have no count of failures, and mark no copies
+            x, nfev = self._stored("runs.x"), self._stored("runs.nfev")
+            self._arrays |= {
+                "runs.failed.nfev": 0 * nfev,
+                "runs.failed.x": x + np.nan,
+                "runs.is_copy": nfev < 0,
+            }
         if not isinstance(self._header, dict) or not isinstance(stored := self._header.get("call"), dict):
             raise archive.damaged(path, _KIND)
         if isinstance(budget := stored.get("max_evals"), int) and budget < self._identity["max_evals"]:

@@ -7,11 +7,15 @@ are good, and a check covers a whole batch, so one bad point would spoil the der
 
 import dataclasses
 import functools
+import inspect
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -30,9 +34,13 @@ def _raises(equation: Any) -> bool:
     """Whether this is the branch of `equinox.error_if`, whose second side calls back to raise."""
     if equation.primitive.name != "cond":
         return False
-    callbacks = (inner.params.get("callback") for inner in equation.params["branches"][-1].jaxpr.eqns)
-    modules = (getattr(getattr(callback, "callback_func", None), "__module__", "") for callback in callbacks)
-    return "equinox._errors" in modules
+    return any(map(_callback, equation.params["branches"][-1].jaxpr.eqns))
+
+
+def _callback(equation: Any) -> Any:
+    """The function of Equinox's checks that this equation calls on the host, or None."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    return function if getattr(function, "__module__", "") == "equinox._errors" else None
 
 
 def _as_nan(equation: Any) -> Operation | None:
@@ -86,4 +94,34 @@ def with_bad_points(model: Model) -> Model:
         return values(*primals), jax.jvp(original, ({i: leaves[i] for i in moving},), (moving,))[1]
 
     at = jax.jit(values)
-    return dataclasses.replace(model, at=at, over=vectorised(at))
+    return dataclasses.replace(model, at=at, over=vectorised(at), diagnose=_diagnosis(closed))
+
+
+def _diagnosis(closed: Any) -> Callable[[Any, list[Any]], str]:
+    """A function that gives the message of the first check to fail at a point. Its first call compiles."""
+    said: list[str] = []
+    alone = threading.Lock()
+
+    def noted(equation: Any) -> Operation | None:
+        if (function := _callback(equation)) is None:
+            return None
+        messages = inspect.getclosurevars(function).nonlocals.get("msgs")
+        shapes = [jax.ShapeDtypeStruct(result.aval.shape, result.aval.dtype) for result in equation.outvars]
+
+        def note(index: Array) -> list[Any]:
+            said.extend([messages[index.item()]] if messages else [])
+            return [
+                np.full(each.shape, np.nan if each.dtype.kind in "fc" else 1, each.dtype) for each in shapes
+            ]
+
+        return lambda *operands: jax.pure_callback(note, shapes, operands[-1])
+
+    evaluate = jax.jit(lambda *operands: jex.jaxpr_as_fun(rewritten(closed, noted))(*operands))
+
+    def diagnose(x: Any, arrays: list[Any]) -> str:
+        with alone:
+            said.clear()
+            jax.block_until_ready(evaluate(x, *arrays))
+            return said[0] if said else ""
+
+    return diagnose

@@ -135,6 +135,7 @@ class Model:
         at: `Values` at one flat point, given the arrays of `args`.
         over: `Values` at rows of points, given those arrays and a mask of the rows that count.
         explicit: Whether it captures an array on a mesh with explicit axes, and so runs only on that mesh.
+        diagnose: What the model's library says of a flat point where it fails, given the arrays of `args`.
     """
 
     at: Callable[[Array, list[Any]], Values]
@@ -146,6 +147,7 @@ class Model:
     eq_names: tuple[str, ...]
     traceable: bool
     explicit: bool = False
+    diagnose: Callable[[Any, list[Any]], str] | None = None
 
 
 def vectorised(at: Callable[[Array, list[Any]], Values]) -> Callable[[Array, list[Any], Array], Values]:

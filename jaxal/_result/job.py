@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxal._base.pytree import namespace
 from jaxal._problem.problem import Problem
+from jaxal._result.remarks import Remarks, encoded
 from jaxal._result.result import Labels, Limits, Result, Runs
 from jaxal._run.evaluation import History, Point
 from jaxal._run.local import Local
@@ -53,6 +54,14 @@ def _charged(job: Job, outcomes: Outcome) -> Point:
     return points._replace(fun=points.fun + charge(points, prices, inputs.exact, inputs.ineq_tol))
 
 
+def _remarks(job: Job, outcomes: Outcome) -> Remarks:
+    failed, diagnose = outcomes.failed, job.plan.model.diagnose
+    xp, has_failed = namespace(outcomes), failed.nfev > 0
+    x = xp.where(has_failed.any(), failed.x[has_failed.argmax()], np.nan).astype(failed.x.dtype)
+    said = diagnose(x, job.inputs.args) if xp is np and diagnose and has_failed.any() else ""
+    return Remarks(encoded(""), failed.nfev, x, encoded(said), outcomes.is_copy)
+
+
 def assemble(job: Job, outcomes: Outcome) -> Result:
     """The result of a job, from its runs' outcomes along a leading axis."""
     xp, problem, model = namespace(outcomes), job.problem, job.plan.model
@@ -96,6 +105,7 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         history=history,
         _status=best.status,
         _limits=Limits(space.lower, space.upper, job.inputs.eq_tol, job.inputs.ineq_tol),
+        _remarks=_remarks(job, outcomes),
         _labels=Labels(
             problem.name,
             job.method.name,

@@ -1,16 +1,28 @@
-"""The tables that a person reads: the runs' statistics, the variables and the constraints."""
+"""What a person reads: reasons for doubt, the runs' statistics, the variables and the constraints."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxal._base.text import number, table
+from jaxal._base.text import number, printable, table
 from jaxal._result.constraints import Constraint
+from jaxal._result.remarks import Remarks, decoded
 from jaxal._result.summary import Summary
+from jaxal._run.status import Status
 
 _MOST_ROWS = 20
 _FEW = 0.25  # of the runs
 _NEAR_A_BOUND = 1e-6
+_MOST_IN_LINE = 6  # variables
+# What lets runs go further, by what cut them off.
+_CURES = {
+    Status.INTERRUPTED: "let the runs finish",
+    Status.STOPPED: "let the runs finish",
+    Status.TIME_LIMIT: "raise time_limit",
+    Status.MAX_EVALS: "raise max_evals",
+    Status.MAX_ROUNDS: "raise max_rounds",
+}
 
 
 def statistics(summary: Summary, digits: int) -> dict[str, str]:
@@ -26,13 +38,41 @@ def statistics(summary: Summary, digits: int) -> dict[str, str]:
     }
 
 
-def doubts(summary: Summary) -> list[str]:
-    """A line of warning if so few runs agree that there are probably optima which none has found."""
-    if summary.runs == 1 or not 0 < summary.agree <= max(1, _FEW * summary.runs):
+def doubts(summary: Summary, statuses: np.ndarray, origins: np.ndarray) -> list[str]:
+    """Lines that say why the runs do not confirm the answer, and what to do. Copies have equal `origins`."""
+    limits = (cure for status, cure in _CURES.items() if status in statuses)
+    cure, distinct, lines = next(limits, "try more seeds"), np.unique(origins).size, []
+    if (copies := np.sum(origins < 0)) > 1:
+        lines.append(f"{copies} runs were cut off with only what x0 led to, so they count as one; {cure}.")
+    if distinct < summary.runs - max(0, copies - 1):
+        lines.append("Runs of the same seed are copies, and count as one.")
+    if 0 < summary.agree < distinct:
+        doubt = "is likely" if summary.agree <= max(1, _FEW * distinct) else "may exist"
+        lines.append(
+            f"The runs disagree: {summary.agree} of {summary.runs} found this value, "
+            f"so a better optimum {doubt}; {cure}."
+        )
+    return lines
+
+
+def failures(remarks: Remarks, runs: Any, names: Sequence[str]) -> list[str]:
+    """Lines on the evaluations at which the model failed: their share, one of the points, and the message."""
+    if not (count := int(remarks.failed.sum())):
         return []
-    return [
-        f"Only {summary.agree} of {summary.runs} runs agree, so a better optimum is likely; try more seeds."
-    ]
+    x, total = remarks.failed_at, int(runs.nfev.sum())
+    shown = [f"{name} = {number(value, 6)}" for name, value in zip(names[:_MOST_IN_LINE], x, strict=False)]
+    point = ", ".join(shown) + ", ... (result.failures.x)" * (x.size > _MOST_IN_LINE)
+    if np.isnan(runs.fun).all():
+        lines = [f"The model failed at all {count:,} points, as at {point}."]
+    else:
+        share = float(f"{100 * count / max(count, total):.2g}")
+        lines = [
+            f"The model failed in {count:,} of {total:,} evaluations ({share:g}%), as at {point}; "
+            "an optimum there would be missed."
+        ]
+    if message := decoded(remarks.failure):
+        lines.append(f"It said: {message}")
+    return list(map(printable, lines))
 
 
 def variables(names: Sequence[str], x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> str:

@@ -13,12 +13,13 @@ from jaxal._base.text import number, printable, table
 from jaxal._problem.layout import variables
 from jaxal._result import archive, constraints, csv_file, report, structure
 from jaxal._result.constraints import Constraint
+from jaxal._result.remarks import Failures, Remarks, decoded
 from jaxal._result.summary import Summary, summarise
 from jaxal._run.evaluation import History
 from jaxal._run.protocols import Multipliers
 from jaxal._run.status import Status
 
-FILE_KIND, FILE_VERSION = "result", 1
+FILE_KIND, FILE_VERSION = "result", 2
 
 
 class Runs(NamedTuple):
@@ -86,6 +87,7 @@ class Result:
     _status: Array
     _limits: Limits
     _labels: Labels = dataclasses.field(metadata={"static": True})
+    _remarks: Remarks | None = None  # a file of version 1 has none
 
     @property
     def status(self) -> Any:
@@ -121,6 +123,21 @@ class Result:
         columns = (np.moveaxis(column, -1, 0) for column in (values, multipliers, states.astype(object)))
         return dict(zip(constraints.distinct(labels.ineq, labels.eq), map(Constraint, *columns), strict=True))
 
+    @property
+    def failures(self) -> Failures | None:
+        """The `count` of evaluations at which the model failed, one such point `x`, and the `message` there.
+
+        It is None for a result from a file that does not hold them.
+        """
+        if (remarks := self._remarks) is None:
+            return None
+        leaves, tree = jax.tree.flatten(variables(self.x))
+        ends = np.cumsum([math.prod(leaf.shape[self.fun.ndim :]) for leaf in leaves])
+        xp = np if self._has_values else jax.numpy
+        pieces = xp.split(xp.asarray(remarks.failed_at), ends[:-1], axis=-1)
+        x = tree.unflatten(piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
+        return Failures(xp.asarray(remarks.failed).sum(-1), x, decoded(remarks.failure) if xp is np else "")
+
     def summary(self) -> Summary:
         """Statistics over the runs."""
         self._require_one("summary")
@@ -130,7 +147,8 @@ class Result:
         with np.errstate(invalid="ignore"):  # bad traced bounds reach here
             scale = np.where((width > 0) & (width < np.inf), width, np.maximum(np.abs(x), 1))
             offsets = np.abs(self._flat(self.runs.x) - x) / scale
-        return summarise(fun, feasible, nfev, offsets.max(axis=1), maximize=self._labels.maximize)
+        distance, maximize = offsets.max(axis=1), self._labels.maximize
+        return summarise(fun, feasible, nfev, distance, self._origins, maximize=maximize)
 
     def save(self, path: FilePath) -> None:
         """Write the whole result, or a batch of results, to a file that `jaxal.load` opens."""
@@ -184,7 +202,10 @@ class Result:
             answer += f", violation {number(float(self.violation), 3)}"
         precision = "" if self.fun.dtype == np.float64 else f" in {self.fun.dtype}"
         title = printable(f"{labels.problem or 'Problem'} by {labels.method}{precision}")
-        heading = [f"{title}: {answer}", self.message, *report.doubts(self.summary())]
+        doubts = report.doubts(self.summary(), np.asarray(self.runs.status), self._origins)
+        heading = [f"{title}: {answer}", self.message, *doubts]
+        if (remarks := jax.device_get(self._remarks)) is not None:
+            heading += report.failures(remarks, jax.device_get(self.runs._replace(x=None)), labels.variables)
         sections = ["\n".join(heading), table([self._statistics | more_statistics])]
         if math.isfinite(self.fun):
             sections.append(
@@ -193,6 +214,12 @@ class Result:
             if labels.ineq or labels.eq:
                 sections.append(report.constraints(self.constraints, len(labels.ineq)))
         return "\n\n".join(sections)
+
+    @property
+    def _origins(self) -> np.ndarray:
+        """For each run what its answer came from: its seed, or -1 for the one search from `x0`."""
+        seeds = np.asarray(self.runs.seed).astype(np.int64)
+        return seeds if self._remarks is None else np.where(self._remarks.is_copy, -1, seeds)
 
     @property
     def _fun_text(self) -> str:

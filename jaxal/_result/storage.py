@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxal._base.atomic import FilePath
 from jaxal._result import archive, structure
+from jaxal._result.remarks import Remarks
 from jaxal._result.result import FILE_KIND, FILE_VERSION, Labels, Limits, Result, Runs
 from jaxal._run.evaluation import History
 from jaxal._run.protocols import Multipliers
@@ -50,6 +51,7 @@ def _result(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
         _status=arrays["status"],
         _limits=group(Limits, "limits"),
         _labels=Labels(**labels),
+        _remarks=group(Remarks, "remarks") if "remarks/ran" in arrays else None,
     )
     sizes = [np.shape(array)[-1:] for array in (result._flat(result.x), result.ineq, result.eq)]
     if sizes != [(len(labels[kind]),) for kind in ("variables", "ineq", "eq")]:

@@ -13,6 +13,7 @@ class Summary(NamedTuple):
 
     Attributes:
         agree: The feasible runs within 1e-4 x |best| of the best, or within 1e-4 of it at the same point.
+            Copies count as one: runs of one seed, and those cut off with only what `x0` led to.
         nfev: The mean evaluations of all runs.
     """
 
@@ -27,9 +28,18 @@ class Summary(NamedTuple):
 
 
 def summarise(
-    fun: np.ndarray, feasible: np.ndarray, nfev: np.ndarray, distance: np.ndarray, *, maximize: bool
+    fun: np.ndarray,
+    feasible: np.ndarray,
+    nfev: np.ndarray,
+    distance: np.ndarray,
+    origins: np.ndarray,
+    *,
+    maximize: bool,
 ) -> Summary:
-    """The statistics of arrays with a value for each run; `distance` is from the best point, in boxes."""
+    """The statistics of arrays with a value for each run.
+
+    `distance` is from the best point, in boxes. Runs of equal `origins` are copies.
+    """
     zero = max(1e-12, float(np.finfo(fun.dtype).eps) ** 1.5)  # what rounding leaves of a sum of squares
     fun, evaluations = fun[feasible].astype(float), float(nfev.mean())
     if not fun.size:
@@ -37,6 +47,6 @@ def summarise(
     best, worst = map(float, (fun.max(), fun.min()) if maximize else (fun.min(), fun.max()))
     # An optimum of 0 needs an absolute margin, but in small units that alone would cover every local optimum.
     margin = np.maximum(AGREEMENT * abs(best), np.where(distance[feasible] <= _SAME_POINT, AGREEMENT, zero))
-    agree = int(np.sum(np.abs(fun - best) <= margin))
+    agree = np.unique(origins[feasible][np.abs(fun - best) <= margin]).size
     std = float(fun.std(ddof=1)) if fun.size > 1 else 0.0
     return Summary(best, worst, float(fun.mean()), std, feasible.size, fun.size, agree, evaluations)

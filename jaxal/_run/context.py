@@ -8,18 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxal._run import logarithms
+from jaxal._run import logarithms, starts
 from jaxal._run.evaluation import Task
 from jaxal._run.local import Local, Solution
 from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.search import Hint, Search
-from jaxal._run.state import Inputs, Plan, State
+from jaxal._run.state import UPDATE, Inputs, Plan, State
 from jaxal._run.status import Status
 
 # Multipliers still describe the best point if it, or its objective, is this near to where they were
 # estimated, relatively. The best point may since have crept on, or moved along a level valley. Tuned.
 _MULTIPLIERS_HOLD = 1e-4
+# A run gives up if its first so many points all fail. Eight runs still find a ten-thousandth of the box, nine
+# times in ten.
+MOST_FAILURES = 3000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +69,18 @@ class Context:
     def _is_from_x0(self, state: State) -> Array:
         """Whether this is a round whose first search is from `x0`, with no generations before it."""
         return (state.round == 0) & self._has_x0(state) & self._method._verifies
+
+    def _is_copy(self, state: State) -> Array:
+        """Whether the best value is still what `x0` led to, and no random start has come upon it."""
+        best, outcomes = state.ledger.best, state.outcomes
+        if not self._method._verifies:  # `x0` is one member of the first population
+            return state.is_copy & jnp.all(best.x == self._task(state.anchor).space.project(self.inputs.x0))
+        is_first = state.round == 0
+        has_ended = ~is_first | (state.searches > 0) | (state.phase == UPDATE)
+        margin = starts.SAME_OPTIMUM * jnp.abs(best.fun) + jnp.finfo(best.fun.dtype).eps ** 0.5
+        is_beaten = has_ended & (best.fun + margin < jnp.where(is_first, outcomes[0], state.reference[0]))
+        is_met = starts.are_fresh(outcomes.size, x0_first=is_first) & (outcomes <= best.fun + margin)
+        return state.is_copy & ~(best.feasible & (is_beaten | jnp.any(is_met)))
 
     def _hint(self, state: State) -> Hint:
         is_polish, given = state.searches >= self._method.starts, self.inputs.multipliers
@@ -139,11 +154,13 @@ class Context:
         return jax.tree.map(lambda known: jnp.where(valid, known, jnp.nan), state.multipliers)
 
     def _status(self, state: State) -> Array:
-        """`state.status`, or the end that the budget or the target has brought since."""
+        """`state.status`, or the end that the budget, the target or a model that always fails has brought."""
         ledger = state.ledger
         spent = ledger.exhausted | (ledger.nfev >= self.inputs.max_evals)
         reached = ledger.best.feasible & (ledger.best.fun <= self.inputs.target)
         status = jnp.where(spent, jnp.int32(Status.MAX_EVALS), jnp.int32(Status.RUNNING))
+        is_hopeless = (ledger.best.fun == jnp.inf) & (ledger.failed.nfev >= MOST_FAILURES)
+        status = jnp.where(is_hopeless, jnp.int32(Status.NOT_FINITE), status)
         status = jnp.where(state.status == Status.RUNNING, status, state.status)
         return jnp.where(reached, jnp.int32(Status.TARGET_REACHED), status)
 

@@ -1,4 +1,4 @@
-"""The one place that asks the model for values. `derivatives` asks it for Jacobians.
+"""The one place that asks the model for values. `_derivatives` asks it for Jacobians.
 
 `Task.evaluate` projects points into the space, counts them against the budget, calls the model and makes bad
 values infinite. `Task.record` then gives them their merit, and keeps the best in the `Ledger`. A search
@@ -60,6 +60,13 @@ def history_marks(max_evals: Any) -> Any:
     return xp.where(xp.arange(HISTORY_LENGTH) == HISTORY_LENGTH - 1, max_evals, marks)
 
 
+class Failed(NamedTuple):
+    """The evaluations at which the model was not finite."""
+
+    nfev: Array
+    x: Array  # one of the first; NaN while there is none
+
+
 class Ledger(NamedTuple):
     """What a run has spent and found. Parts pass it on, and read it, but never change it.
 
@@ -67,6 +74,7 @@ class Ledger(NamedTuple):
         best: The best feasible point so far, else the least violating.
         leader: The point of least merit in this round.
         exhausted: Whether the budget has refused a request.
+        failed: The count of evaluations at which the model was not finite, and one such point.
     """
 
     best: Point
@@ -75,6 +83,7 @@ class Ledger(NamedTuple):
     njev: Array
     exhausted: Array
     history: History | None
+    failed: Failed = None  # type: ignore[assignment]  # a run always fills it in
 
 
 def with_merit(points: Point, merit: Callable[[Values], Array]) -> Point:
@@ -84,11 +93,16 @@ def with_merit(points: Point, merit: Callable[[Values], Array]) -> Point:
     return points._replace(merit=jnp.where(good & ~jnp.isnan(value), value, jnp.inf))
 
 
-def _spend(ledger: Ledger, wanted: Array, counted: Array) -> Ledger:
+def _spend(ledger: Ledger, points: Point, wanted: Array, counted: Array) -> tuple[Ledger, Point]:
+    has_failed, failed, x = counted & (points.fun == jnp.inf), ledger.failed, points.x
+    count = jnp.sum(has_failed, dtype=jnp.int32)
+    if x.ndim == 2:
+        x = take(x, jnp.max(jnp.where(has_failed, indices(len(x)), 0)))
     return ledger._replace(
         nfev=ledger.nfev + jnp.sum(counted, dtype=jnp.int32),
         exhausted=ledger.exhausted | jnp.any(wanted & ~counted),
-    )
+        failed=Failed(failed.nfev + count, jnp.where((failed.nfev == 0) & (count > 0), x, failed.x)),
+    ), points
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,10 +115,7 @@ class Task:
     eq_tol: Array
     ineq_tol: Array
     max_evals: Array
-    exact: Any = (
-        False,
-        False,
-    )  # whether inequalities, and equalities, are aimed at 0 and not at the tolerance
+    exact: Any = (False, False)  # whether inequalities, and equalities, are aimed at 0
 
     @property
     def ineq_aim(self) -> Array:
@@ -131,10 +142,9 @@ class Task:
         if history:
             unknown = jnp.full(HISTORY_LENGTH, jnp.inf, self.space.dtype)
             record = History(nfev=history_marks(self.max_evals), fun=unknown, violation=unknown)
-        zero = jnp.int32(0)
-        return Ledger(
-            best=blank, leader=blank, nfev=zero, njev=zero, exhausted=jnp.array(False), history=record
-        )
+        zero, no = jnp.int32(0), jnp.array(False)
+        failed = Failed(nfev=zero, x=jnp.full_like(blank.x, jnp.nan))
+        return Ledger(blank, leader=blank, nfev=zero, njev=zero, exhausted=no, history=record, failed=failed)
 
     def evaluate(
         self, ledger: Ledger, x: Array, wanted: Array | bool, *, relaxed: bool
@@ -144,7 +154,7 @@ class Task:
         wanted = jnp.broadcast_to(wanted, x.shape[:-1])
         position = indices(x.shape[0]) if x.ndim == 2 else 0
         counted = wanted & (position < self.max_evals - ledger.nfev)
-        return _spend(ledger, wanted, counted), self._as_point(x, self._call_model(x, counted), counted)
+        return _spend(ledger, self._as_point(x, self._call_model(x, counted), counted), wanted, counted)
 
     def preview(self, x: Array) -> Point:
         """Evaluate rows of points ahead, without counting them. Not for a black box."""
@@ -159,7 +169,7 @@ class Task:
         rows = indices(used.size)
         earlier = jnp.sum(used[None] & (rows[None] < rows[:, None]), axis=1, dtype=jnp.int32)
         counted = used & (earlier < self.max_evals - ledger.nfev)
-        return _spend(ledger, used, counted), self._as_point(points.x, points.values, counted)
+        return _spend(ledger, self._as_point(points.x, points.values, counted), used, counted)
 
     @unfused
     def _project(self, x: Array, *, relaxed: bool) -> Array:

@@ -26,7 +26,8 @@ def posed(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs]:
 
     ledger = inputs.ledger
     if ledger is not None:
-        ledger = ledger._replace(best=ledger.best._replace(x=log(ledger.best.x)))
+        best, failed = ledger.best, ledger.failed
+        ledger = ledger._replace(best=best._replace(x=log(best.x)), failed=failed._replace(x=log(failed.x)))
     return plan._replace(model=_model(plan.model, plan.log)), inputs._replace(
         space=dataclasses.replace(space, lower=log(space.lower), upper=log(space.upper)),
         args=[*inputs.args, space.lower, space.upper],

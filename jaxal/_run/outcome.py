@@ -24,12 +24,16 @@ def outcome_of(run: Context, state: State) -> Outcome:
         njev=ledger.njev,
         nit=state.round,
         history=ledger.history,
+        failed=ledger.failed,
+        is_copy=run._is_copy(state) & ((status == Status.RUNNING) | (status == Status.MAX_EVALS)),
     )
     if state.verified is not None:
         outcome = _verified(run, outcome, state)
     if run.plan.log:
-        x = logarithms.points(outcome.best.x, run.plan.log, run.inputs.args)
-        outcome = outcome._replace(best=outcome.best._replace(x=x))
+        x, bad = (
+            logarithms.points(z, run.plan.log, run.inputs.args) for z in (outcome.best.x, ledger.failed.x)
+        )
+        outcome = outcome._replace(best=outcome.best._replace(x=x), failed=ledger.failed._replace(x=bad))
     return outcome
 
 
@@ -37,8 +41,9 @@ def blank_outcome(plan: Plan, inputs: Inputs) -> Outcome:
     """An outcome of the right shapes, which takes no run to trace."""
     ledger = Context(plan, inputs)._task(None).open_ledger(history=plan.history)
     best, zero = ledger.best, ledger.nfev
-    multipliers = Multipliers(best.ineq, best.eq)
-    return Outcome(best, multipliers, status=zero, nfev=zero, njev=zero, nit=zero, history=ledger.history)
+    counts = {"status": zero, "nfev": zero, "njev": zero, "nit": zero}
+    multipliers, no = Multipliers(best.ineq, best.eq), ledger.exhausted
+    return Outcome(best, multipliers, **counts, history=ledger.history, failed=ledger.failed, is_copy=no)
 
 
 def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:

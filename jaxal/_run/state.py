@@ -8,7 +8,7 @@ from jax import Array
 from jaxal._base.pytree import Skeleton
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
-from jaxal._run.evaluation import History, Ledger, Point
+from jaxal._run.evaluation import Failed, History, Ledger, Point
 from jaxal._run.method import Method
 from jaxal._run.protocols import Members, Multipliers
 from jaxal._run.stored import stored
@@ -79,6 +79,7 @@ class State(NamedTuple):
     earned: Array  # rounds whose leader was as good a start as a random point, less those in which it was not
     stalled: Array  # rounds since the best point last improved by more than rounding
     reference: Array  # its objective and violation at that time
+    is_copy: Array  # whether no start but `x0` had led to the best value when the last round ended
     incumbent: Array  # the last round's point of least merit
     ledger: Ledger  # the counts of evaluations, and the best points
     outer: Any  # the outer rule's state
@@ -104,3 +105,5 @@ class Outcome(NamedTuple):
     njev: Array
     nit: Array
     history: History | None
+    failed: Failed
+    is_copy: Array  # whether it was cut off with only what the search from `x0` found, which all runs make

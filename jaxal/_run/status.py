@@ -39,7 +39,10 @@ _MESSAGES = {
         "No feasible point was found; this is the least violating one. "
         "Check the constraints, or raise max_evals or the tolerances."
     ),
-    Status.NOT_FINITE: "The model gave NaN or an infinity at every point; check it, and the bounds.",
+    Status.NOT_FINITE: (
+        "The model gave NaN or an infinity at every point that was tried; check it and the bounds, "
+        "or give an x0 at which it works."
+    ),
     Status.INVALID_INPUT: (
         "The traced bounds are crossed, NaN or hold no grid point, or a traced limit is negative."
     ),

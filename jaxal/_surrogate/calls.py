@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal._run.evaluation import History, Point, history_marks
+from jaxal._run.evaluation import Failed, History, Point, history_marks
 from jaxal._run.protocols import Multipliers
 from jaxal._run.ranking import rank
 from jaxal._run.state import Outcome, Plan
@@ -66,7 +66,9 @@ class Calls:
         charges = charge(points, prices, inputs.exact & (not self.has_reached_target), inputs.ineq_tol)
         best = _row(points, rank(points._replace(fun=points.fun + charges)).argmin())
         history = _history(points, best, history_marks(inputs.max_evals)) if plan.history else None
-        return outcome._replace(best=best, nfev=_host.int32(len(self)), history=history)
+        bad = [x for x, values in zip(self.x, self.values, strict=True) if values is _BAD]
+        failed = Failed(_host.int32(len(bad)), _host.asarray(bad[0])) if bad else outcome.failed
+        return outcome._replace(best=best, nfev=_host.int32(len(self)), history=history, failed=failed)
 
     def _points(self, x: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> Any:
         return _points(
@@ -86,6 +88,8 @@ def nothing(plan: Plan, sizes: tuple[int, int]) -> Outcome:
         njev=zero,
         nit=zero,
         history=_history(points, best, history_marks(zero)) if plan.history else None,
+        failed=Failed(nfev=zero, x=best.x + np.nan),
+        is_copy=_host.False_,
     )
 
 

@@ -50,6 +50,7 @@ def handed_over(job: Job, outcome: Outcome, seed: Any) -> Inputs:
         njev=outcome.njev,
         exhausted=namespace(outcome).asarray(False),
         history=outcome.history,
+        failed=outcome.failed,
     )
     if job.method._is_local:
         return job.inputs._replace(ledger=ledger, x0=best.x, has_x0=best.fun < np.inf, first_seed=seed)
