@@ -18,6 +18,7 @@ from jax import lax
 
 from jaxal._base.jaxprs import interpret
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS, equations, safe_lapack
+from jaxal._problem.analysis import scan_counts
 
 # The turns of a site's bodies, by its number: a loop has one body, and a branch one for each arm.
 Turns = dict[int, list[int]]
@@ -107,7 +108,9 @@ class _Counter:
         if _has_control(equation):
             if primitive.name in _CALLS:
                 return self.call(parameters[_CALLS[primitive.name]], *operands)
-            if opened := {"while": self._while, "cond": self._cond, "scan": self._scan}.get(primitive.name):
+            if primitive.name == "scan":
+                return self._scan(operands, *scan_counts(equation), **parameters)
+            if opened := {"while": self._while, "cond": self._cond}.get(primitive.name):
                 return opened(site(equation.source_info.name_stack), operands, **parameters)
         if lapack := safe_lapack(equation):  # the GPU's side lacks this guard
             return lapack(*operands)
@@ -150,13 +153,13 @@ class _Counter:
         return self.call(branches[for_gpu.index(True)], *operands)
 
     def _scan(
-        self, _: None, operands: list[Any], *, jaxpr: Any, num_consts: int, num_carry: int, **options: Any
+        self, operands: list[Any], fixed: int, carried: int, *, jaxpr: Any, **options: Any
     ) -> list[Any]:
-        constants, first, rows = _parted(operands, num_consts, num_carry)
+        constants, first, rows = _parted(operands, fixed, carried)
 
         def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
             results = self.call(jaxpr, *constants, *carry, *row)
-            return results[:num_carry], results[num_carry:]
+            return results[:carried], results[carried:]
 
         last, stacked = lax.scan(turn, first, rows, options["length"], options["reverse"])
         return [*last, *stacked]
