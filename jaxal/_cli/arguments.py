@@ -6,11 +6,9 @@ import os
 import re
 from typing import Any, NoReturn
 
-import jax
-
 from jaxal import methods
 from jaxal._base.names import unknown
-from jaxal._base.version import __version__
+from jaxal._cli import version
 
 _PROBLEM = "a name from `jaxal list`, or your own model.py, model.py:name or model.nl"
 _PURPOSE = "Constrained global optimisation in JAX. AMPL and Pyomo call it as `jaxal STUB -AMPL NAME=VALUE`."
@@ -33,8 +31,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     if "-AMPL" in argv:
         return _ampl([word for word in argv if word not in ("-AMPL", "--traceback")])
     parser = _Parser(prog="jaxal", description=_PURPOSE)
-    version = f"jaxal {__version__}, JAX {jax.__version__}"
-    parser.add_argument("-v", "--version", action="version", version=version)  # Pyomo asks with -v
+    parser.add_argument(*version.FLAGS, action="version", version=version.line())
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:

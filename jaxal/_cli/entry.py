@@ -7,7 +7,6 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
 
 from jaxal._ampl import solver
 from jaxal._base.text import printable
@@ -18,20 +17,20 @@ _MISTAKE, _FAULT, _CLOSED_PIPE = 2, 3, 141
 
 def _ampl(options: argparse.Namespace, say: commands.Say) -> int:
     """`jaxal stub -AMPL`. The outcome is in the `.sol` file, which callers read only after a status of 0."""
-    say(str(solver.answer(options.stub, options.settings)))
+    say(solver.answer(options.stub, options.settings))
     return 0
 
 
 _COMMANDS = commands.BY_NAME | {"-AMPL": _ampl}
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the `jaxal` command on `argv`, by default the process's own, and return the exit status."""
-    if argv is None:
+def run(words: list[str], *, owns_process: bool) -> int:
+    """Carry out a call, and return its exit status."""
+    if owns_process:
         # Else each full collection, and the last one at exit, walks all that importing JAX has made.
         gc.freeze()
         warnings.formatwarning = _warning
-    words, out = list(sys.argv[1:] if argv is None else argv), sys.stdout
+    out = sys.stdout
 
     def say(text: str) -> None:
         encoding = out.encoding or "utf-8"
