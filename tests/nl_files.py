@@ -12,11 +12,12 @@ g3 1 1 0\t# problem
  0 {functions} 0 1
  {discrete}
  {nonzeros}
- 0 0
+ {name_lengths}
  {defined} 0 0 0 0
 """
 COUNTS = {"constraints": 0, "objectives": 1, "logical": 0, "complementarity": 0, "functions": 0, "defined": 0}
 COUNTS |= {"nonlinear_rows": 0, "nonlinear": "0 0 0", "discrete": "0 0 0 0 0", "nonzeros": "0 0"}
+COUNTS |= {"name_lengths": "12 12"}
 
 
 def text(segments, variables, **counts):

@@ -3,12 +3,16 @@
 import dataclasses
 import json
 import os
+import subprocess
+import sys
 import sysconfig
 
+import jax
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from nl_files import text
+from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
 from pyomo.opt import ReaderFactory
 
 import jaxal
@@ -33,10 +37,15 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_pyomo_gets_the_point_and_the_duals(monkeypatch):
+@pytest.fixture
+def from_pyomo(monkeypatch):
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
     monkeypatch.setenv("XDG_CACHE_HOME", ".")
+    return pyo.SolverFactory("asl:jaxal")
+
+
+def test_pyomo_gets_the_point_and_the_duals(from_pyomo):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(5), initialize={0: 7})
     m.n = pyo.Var(domain=pyo.NonNegativeIntegers)
@@ -45,18 +54,61 @@ def test_pyomo_gets_the_point_and_the_duals(monkeypatch):
     for row in (m.x[0] >= 1, m.x[1] <= -2, m.x[2] == 3, (4, m.x[3], 5), (-6, m.x[4], -5), m.x[0] + m.n <= 8):
         m.rows.add(row)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    results = pyo.SolverFactory("asl:jaxal").solve(m, options={"seeds": 2})
+    results = from_pyomo.solve(m, options={"seeds": 2})
     assert pyo.check_optimal_termination(results)
     assert [m.n.value, *(x.value for x in m.x.values())] == pytest.approx([2, 1, -2, 3, 4, -5], abs=1e-5)
     # The optimum holds -b^2 for each active bound b.
     assert [m.dual[row] for row in m.rows.values()] == pytest.approx([-2, 4, -6, -8, 10, 0], abs=1e-3)
 
 
+def test_pyomo_tells_a_spent_budget_from_an_infeasible_model(from_pyomo):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(-9, 9))
+    m.cost = pyo.Objective(expr=m.x[0])
+    m.circle = pyo.Constraint(expr=m.x[0] ** 2 + m.x[1] ** 2 == 1)
+    options = {"method": "hgpsal", "local": None, "seeds": 1, "max_evals": 60}
+    results = from_pyomo.solve(m, options=options, load_solutions=False)
+    assert (results.solver.id, results.solver.termination_condition) == (470, "maxIterations")
+
+
+def test_the_code_says_what_ended_a_run_without_a_feasible_point(folder):
+    (folder / "stub.nl").write_text(HYPERBOLA.replace("\n2 1.\n", "\n0 2. 1.\n"))  # 2 <= x0 x1 <= 1
+    for option, code in {"seeds=1": 200, "max_evals=101": 470, "max_rounds=1": 471}.items():
+        assert main(["stub", "-AMPL", "seeds=1", option]) == 0
+        assert ReaderFactory("sol")("stub.sol").solver.id == code
+
+
+@pytest.mark.parametrize(
+    ("segments", "discrete", "fault"),
+    [
+        ("r, 3, b, 0 2. 1.", "0 0", "no number lies between the bounds of x[0], 2.0 and 1.0"),
+        ("r, 3, b, 0 0.2 0.8", "0 1", "no integer"),
+        ("r, 3, b, 2 2.", "1 0", "no integer"),
+        ("r, 3, b, 2 inf", "0 0", "x[0], inf and inf"),
+        ("r, 1 -inf, b, 3", "0 0", "c[0], -inf and -inf"),
+    ],
+)
+def test_bounds_that_hold_no_value_are_infeasible(folder, segments, discrete, fault):
+    (folder / "stub.nl").write_text(
+        text(f"C0, v0, O0 0, v0, {segments}", 1, constraints=1, discrete=discrete)
+    )
+    assert main(["stub", "-AMPL"]) == 0
+    results = ReaderFactory("sol")("stub.sol")
+    assert (results.solver.id, results.solver.termination_condition) == (200, "infeasible")
+    assert fault in results.solver.message
+    with pytest.raises(ValueError, match=r"stub\.nl, no \w+ lies between"):
+        jaxal.Problem.from_nl("stub.nl")
+
+
 @pytest.fixture(scope="module")
 def solved(tmp_path_factory):
     stub = tmp_path_factory.mktemp("ampl") / "stub"
     stub.with_suffix(".nl").write_text(HYPERBOLA)
-    return solver.answer(str(stub), {"seeds": 1}), stub.with_suffix(".sol")
+    results = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solver, "solve", lambda *a, **k: results.append(jaxal.solve(*a, **k)) or results[0])
+        solver.answer(str(stub), {"seeds": 1})
+    return results[0], stub.with_suffix(".sol")
 
 
 def test_a_minimum_and_its_dual(solved):
@@ -86,6 +138,16 @@ def test_result_codes_as_pyomo_reads_them(solved, monkeypatch, status, feasible,
     results = ReaderFactory("sol")("stub.sol", suffixes=["dual"])
     assert (results.solver.id, results.solver.termination_condition) == (code, condition)
     assert not any(solution.constraint for solution in results.solution)
+
+
+def test_both_of_pyomos_readers_take_a_file_with_vbtol(solved, folder, monkeypatch):
+    monkeypatch.setattr(solver, "solve", lambda *_: solved[0])
+    (folder / "stub.nl").write_text(HYPERBOLA.replace("g3 1 1 0", "g3 1 3 0 1e-06"))
+    assert main(["stub", "-AMPL"]) == 0
+    with (folder / "stub.sol").open() as file:
+        found = parse_asl_sol_file(file)
+    assert (found.ampl_options, found.primals) == ([1, 3, 0, 1e-6], solved[0].x.tolist())
+    assert ReaderFactory("sol")("stub.sol").solution(0).variable["v1"]["Value"] == solved[0].x[1]
 
 
 def test_options_of_the_call_override_those_of_the_environment(solved, monkeypatch):
@@ -121,10 +183,11 @@ def test_a_mistake_is_one_line_and_leaves_no_file(folder, capsys, words, message
     assert [path.name for path in folder.iterdir()] == ["stub.nl"]
 
 
-def test_the_version_is_where_pyomo_looks(capsys):
-    with pytest.raises(SystemExit, match="0"):
-        main(["-v"])
-    assert capsys.readouterr().out.startswith(f"jaxal {jaxal.__version__}")
+def test_the_version_is_where_pyomo_looks_and_needs_no_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxal", "-v"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout == f"jaxal {jaxal.__version__}, JAX {jax.__version__}\n"
+    assert not {"jax", "numpy"} & set(done.stderr.split())
 
 
 def test_the_command_takes_a_file_and_its_names(folder, capsys):

@@ -247,6 +247,40 @@ def test_names(read, tmp_path):
             read(EVERYTHING)
 
 
+@pytest.mark.parametrize("with_names", [False, True])
+def test_the_names_of_an_earlier_model_are_not_used(tmp_path, with_names):
+    def write(variable, row, path, labels):
+        m = pyo.ConcreteModel()
+        m.add_component(variable, x := pyo.Var(bounds=(0, 1)))
+        m.add_component(row, pyo.Constraint(expr=x**2 <= 1))
+        m.f = pyo.Objective(expr=x)
+        m.write(str(path), io_options={"symbolic_solver_labels": labels})
+
+    write("width", "timber", path := tmp_path / "model.nl", labels=True)
+    assert names(jaxal.Problem.from_nl(path)) == (("width",), ("timber",), ())
+    write("mass", "sag", tmp_path / "other.nl", labels=with_names)
+    (tmp_path / "other.nl").replace(path)
+    with pytest.warns(UserWarning, match=r"model\.(col|row) is ignored"):
+        assert names(jaxal.Problem.from_nl(path)) == (("x[0]",), ("c[0]",), ())
+
+
+@pytest.mark.parametrize("most_stages", [0, 200])
+def test_a_power_has_a_slope_in_its_base_whatever_its_sign(read, monkeypatch, most_stages):
+    monkeypatch.setattr(model, "_MOST_STAGES", most_stages)
+    problem = read(objective("o5 v0 v1"))
+    points = np.array([[-2.0, 3], [-2, 1], [-2, 0], [-2, -1], [0, 1], [0, 2], [0, 0.5], [2, 3]])
+    slopes = [[12, 0], [1, 0], [0, 0], [-0.25, 0], [1, 0], [0, 0], [0, 0], [12, 8 * math.log(2)]]
+
+    def fun(x):
+        return problem.evaluate(x).fun
+
+    every = jax.jit(jax.vmap(lambda x: (fun(x), jax.jacfwd(fun)(x), jax.grad(fun)(x), jax.hessian(fun)(x))))
+    value, forward, reverse, hessian = every(points)
+    np.testing.assert_allclose(value, points[:, 0] ** points[:, 1])
+    np.testing.assert_allclose([forward, reverse], [slopes] * 2)
+    np.testing.assert_allclose(hessian[:, 0, 0], [-12, 0, 0, -0.25, 0, 2, 0, 12])
+
+
 def test_the_first_of_several_objectives_is_used(read):
     with pytest.warns(UserWarning, match="has 2 objectives; jaxal uses the first"):
         problem = read(text("O1 1, n5., O0 0, v0, b, 0 0. 1.", 1, objectives=2))
@@ -273,7 +307,7 @@ REFUSED = {
     "line 15: expected the letter of a segment, but found '0'": text(BOX + ", 0 0. 1.", 1),
     "line 15: O0 comes twice": text(BOX + ", O0 0, v0", 1),
     "line 11: C0 is not among the 0": text("C0, v0", 1),
-    "line 12: no number lies between inf and inf": text("b, 2 inf", 1),
+    "line 1: expected a number after the options": text(BOX, 1).replace("g3 1 1 0", "g3 1 3 0 small"),
     "line 14: the file ends with 0 entries of gradients": text(BOX, 1, nonzeros="0 1"),
     "line 7: the counts of nonlinear and discrete variables": text(BOX, 1, discrete="2 0 0 0 0"),
     "line 2: the model has no variable": text("", 0),
@@ -339,5 +373,6 @@ def test_seeded_changes_raise_only_value_errors(read):
             read(data)
         except ValueError as error:
             faults.append(error)
+    kinds = ValueError, model.EmptyBounds
     assert tries / 2 < len(faults) < tries
-    assert [fault for fault in faults if type(fault) is not ValueError or "\n" in str(fault)] == []
+    assert [fault for fault in faults if type(fault) not in kinds or "\n" in str(fault)] == []

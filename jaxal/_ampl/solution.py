@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxal._base.text import number
 from jaxal._base.version import __version__
+from jaxal._problem.nl.header import Header
 from jaxal._problem.nl.model import NlModel
 from jaxal._result.result import Result
 from jaxal._run.status import Status
@@ -24,20 +25,35 @@ _FAILURE = 500
 _NO_FEASIBLE_POINT = 70  # AMPL keeps 470 to 499 for a limit that was reached without one
 
 
-def text(model: NlModel, result: Result) -> str:
-    """The file's contents."""
-    header, duals, x = model.header, _duals(model, result), np.asarray(result.x).tolist()
+def text(model: NlModel, result: Result, status: Status) -> str:
+    """The file's contents, for a run that ended with this `status`."""
     outcome = "objective" if result.feasible else "not feasible, objective"
+    message = [f"{outcome} {number(float(result.fun))}", result.message]
+    code = _CODES.get(status, _FAILURE)
+    if _CODES[Status.MAX_EVALS] <= code < _FAILURE and not result.feasible:
+        code += _NO_FEASIBLE_POINT
+    return _file(model.header, message, _duals(model, result), np.asarray(result.x).tolist(), code)
+
+
+def without_point(header: Header, reason: str) -> str:
+    """The contents for a model that is infeasible before any search."""
+    return _file(header, ["infeasible", reason], [], [], _CODES[Status.INFEASIBLE])
+
+
+def _file(header: Header, message: list[str], duals: list[float], x: list[float], code: int) -> str:
+    tolerance = [] if header.tolerance is None else [header.tolerance]
     lines = [
-        f"jaxal {__version__}, {outcome} {number(float(result.fun))}",  # Pyomo garbles a colon
-        result.message,
+        f"jaxal {__version__}, {message[0]}",  # Pyomo garbles a colon
+        *message[1:],
         "",
         "Options",
-        *(len(header.options), *header.options),
+        len(header.options) + 2 * len(tolerance),  # a real takes the room of two integers
+        *header.options,
         *(header.constraints, len(duals), header.variables, len(x)),
+        *tolerance,
         *duals,
         *x,
-        f"objno 0 {_code(result)}",
+        f"objno 0 {code}",
     ]
     return "".join(f"{line}\n" for line in lines)
 
@@ -52,9 +68,3 @@ def _duals(model: NlModel, result: Result) -> list[float]:
     for sides, multipliers in ((model.ineq, result.multipliers.ineq), (model.eq, result.multipliers.eq)):
         np.subtract.at(duals, sides.rows, sides.signs * np.asarray(multipliers))
     return duals.tolist() if np.isfinite(duals).all() else []
-
-
-def _code(result: Result) -> int:
-    code = _CODES.get(result.status, _FAILURE)
-    limited = _CODES[Status.MAX_EVALS] <= code < _FAILURE
-    return code + _NO_FEASIBLE_POINT if limited and not result.feasible else code

@@ -13,6 +13,7 @@ COMPLEMENTARITY, FUNCTIONS, LOGICAL = (
 _BYTE_ORDERS = {0: "=", 1: "<", 2: ">"}  # by the header's kind of arithmetic: not stated, or IEEE either way
 _LONGEST_LINE = 6  # counts; a writer may leave out a line's last ones, which are then 0
 _MOST_DIGITS = 18  # any such count fits in 64 bits
+_WITH_TOLERANCE = 3  # as the second option
 
 
 class Header(NamedTuple):
@@ -21,18 +22,22 @@ class Header(NamedTuple):
     Attributes:
         byte_order: That of the binary form, for `struct`; None for the text form.
         options: AMPL's own, which it wants back with the solution.
+        tolerance: AMPL's vbtol, which follows the options if they say so, and goes back with them.
         defined: The number of defined variables, which are numbered after the true ones.
         nonzeros: The entries of all J segments, and of all G segments.
+        name_lengths: The longest name of a row, and of a variable; 0 if the file was written without names.
         integers, binaries: The variables that take whole numbers, and those of them that are 0 or 1.
     """
 
     byte_order: str | None
     options: tuple[int, ...]
+    tolerance: float | None
     variables: int
     constraints: int
     objectives: int
     defined: int
     nonzeros: dict[str, int]
+    name_lengths: tuple[int, ...]
     integers: tuple[range, ...]
     binaries: range
 
@@ -45,6 +50,7 @@ def read_header(text: Text) -> Header:
     words = text.words()
     count = _counts(text, words[:1], 0)[0]
     options = tuple(_counts(text, words[1 : 1 + count], count)[:count])
+    tolerance = _tolerance(text, words[1 + count :]) if options[1:2] == (_WITH_TOLERANCE,) else None
 
     def line(least: int) -> list[int]:
         return _counts(text, text.words(), least)
@@ -74,10 +80,28 @@ def read_header(text: Text) -> Header:
     binaries = integers[-1][:binary]
 
     nonzeros = dict(zip("JG", line(2), strict=False))
-    line(2)  # the lengths of the longest names
+    name_lengths = tuple(line(2)[:2])
     defined = sum(line(3))
-    order = _BYTE_ORDERS[arithmetic] if form == "b" else None
-    return Header(order, options, variables, constraints, objectives, defined, nonzeros, integers, binaries)
+    return Header(
+        byte_order=_BYTE_ORDERS[arithmetic] if form == "b" else None,
+        options=options,
+        tolerance=tolerance,
+        variables=variables,
+        constraints=constraints,
+        objectives=objectives,
+        defined=defined,
+        nonzeros=nonzeros,
+        name_lengths=name_lengths,
+        integers=integers,
+        binaries=binaries,
+    )
+
+
+def _tolerance(text: Text, words: list[bytes]) -> float:
+    try:
+        return float(words[0]) if words else 0.0
+    except ValueError:
+        text.fail("expected a number after the options")
 
 
 def _counts(text: Text, words: list[bytes], least: int) -> list[int]:

@@ -19,6 +19,7 @@ from jaxal._base.atomic import FilePath
 from jaxal._base.text import printable
 from jaxal._base.warn import warn
 from jaxal._problem.model import Named
+from jaxal._problem.nl.header import Header
 from jaxal._problem.nl.loop import Loop
 from jaxal._problem.nl.records import contents
 from jaxal._problem.nl.segments import Interval, Segments
@@ -26,6 +27,14 @@ from jaxal._problem.nl.stages import Stages, schedule
 
 # On CPU a solve compiles as fast from 100 stages as from a loop, but the loop runs slowly and seems dense.
 _MOST_STAGES = 200
+
+
+class EmptyBounds(ValueError):
+    """A sound file whose model is infeasible on its face."""
+
+    def __init__(self, message: str, header: Header) -> None:
+        super().__init__(printable(message))
+        self.header = header
 
 
 class Sides(NamedTuple):
@@ -69,9 +78,12 @@ class NlModel:
             self.integer[block] = True
         self.guess = np.array([file.guess.get(i, 0.0) for i in range(variables)]) if file.guess else None
 
-        self.names = _names(path.with_suffix(".col"), variables, file.header.defined)
-        rows = _names(path.with_suffix(".row"), constraints, objectives)
-        self.ineq, self.eq = _sides(rows or [f"c[{i}]" for i in range(constraints)], file.ranges)
+        longest_row, longest_column = file.header.name_lengths
+        self.names = _names(path.with_suffix(".col"), variables, file.header.defined, longest_column)
+        rows = _names(path.with_suffix(".row"), constraints, objectives, longest_row)
+        rows = rows or tuple(f"c[{i}]" for i in range(constraints))
+        self._refuse_empty(path, rows, file.ranges)
+        self.ineq, self.eq = _sides(rows, file.ranges)
 
         self.maximize = file.maximize.get(0, False)
         if objectives > 1:
@@ -84,6 +96,18 @@ class NlModel:
     def __call__(self, x: Array) -> tuple[Array, Named | None, Named | None]:
         outputs = self._outputs(x)
         return outputs[-1], self.ineq.at(outputs), self.eq.at(outputs)
+
+    def _refuse_empty(self, path: Path, rows: Sequence[str], ranges: Sequence[Interval]) -> None:
+        """A row's finite bounds may cross, since the tolerance can bridge them. The solve then decides."""
+        columns = self.names or [f"x[{i}]" for i in range(self.header.variables)]
+        lower, upper = np.vstack([np.transpose([self.lower, self.upper]), *ranges]).T
+        whole = np.append(self.integer, np.zeros(len(rows), bool))
+        crossed = np.where(whole, np.ceil(lower) > np.floor(upper), lower > upper)
+        crossed[len(columns) :] = False
+        for i in np.flatnonzero(crossed | (lower == np.inf) | (upper == -np.inf)):
+            name, kind = [*columns, *rows][i], "integer" if whole[i] else "number"
+            fault = f"no {kind} lies between the bounds of {name}, {lower[i]} and {upper[i]}"
+            raise EmptyBounds(f"in {path}, {fault}", self.header)
 
 
 def _sides(names: Sequence[str], ranges: Sequence[Interval]) -> tuple[Sides, Sides]:
@@ -103,12 +127,21 @@ def _sides(names: Sequence[str], ranges: Sequence[Interval]) -> tuple[Sides, Sid
     return columns(ineq), columns(eq)
 
 
-def _names(path: Path, count: int, spare: int) -> tuple[str, ...]:
-    """The first `count` names in a file that may hold `spare` more; none if there is no such file."""
+def _names(path: Path, count: int, spare: int, longest: int) -> tuple[str, ...]:
+    """The first `count` names in a file that may hold `spare` more; none if the model has no such file.
+
+    A writer that gives no names leaves an earlier model's files in place. The header's `longest` shows that.
+    """
     if not path.is_file():
         return ()
-    lines = (line.strip() for line in contents(path).splitlines())
-    names = [line.decode(errors="backslashreplace") for line in lines if line]
+    lines = [name for line in contents(path).splitlines() if (name := line.strip())]
+    if any(len(line.decode(errors="replace")) > longest for line in lines[:count]):
+        theirs = f"names of at most {longest} characters" if longest else "no names"
+        warn(
+            printable(f"{path} is ignored: it is of another model, since this one was written with {theirs}")
+        )
+        return ()
+    names = [line.decode(errors="backslashreplace") for line in lines]
     if not count <= len(names) <= count + spare:
         fault = f"{len(names)} names, but the model needs {count}"
     elif len(set(names[:count])) < count:

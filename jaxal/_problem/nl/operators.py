@@ -27,7 +27,20 @@ def compute(operator: str, operands: Sequence[Any], weights: Any = None, xp: Any
         return getattr(xp, operator)(operands[0], axis=0)
     if operator == "monomial":
         return xp.power(operands[0], lax.stop_gradient(operands[1]))
+    if operator == "power" and xp is jnp:
+        return _power(*operands)
     return getattr(xp, operator)(*operands).astype(operands[0].dtype)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """A power whose exponent varies. Only a positive base gives it a slope in the exponent.
+
+    Any other base has the slopes of a monomial, of which JAX would give 0 ** 1 the curvature 0 * infinity.
+    """
+    is_positive, is_linear = base > 0, exponent == 1
+    monomial = compute("monomial", [jnp.where(is_positive, 1, base), jnp.where(is_linear, 2, exponent)])
+    general = jnp.power(jnp.where(is_positive, base, 1), exponent)
+    return jnp.where(is_positive, general, jnp.where(is_linear, base, monomial))
 
 
 def guarded(operators: Collection[str]) -> frozenset[str]:

@@ -164,8 +164,6 @@ class Segments:
                 unsupported(records, COMPLEMENTARITY)
             case _:
                 expected(records, "a kind of bound from 0 to 4", key)
-        if lower == math.inf or upper == -math.inf:
-            records.fail(f"no number lies between {lower} and {upper}")
         if lower == upper:
             return lower, upper
         return -math.inf if lower <= -_INFINITE else lower, math.inf if upper >= _INFINITE else upper
