@@ -337,3 +337,29 @@ def test_an_exception_arrives_as_itself_with_its_point():
 def test_mistakes_name_the_cure(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxal.minimize(**{"fun": bowl, "bounds": SQUARE} | options)
+
+
+@pytest.mark.parametrize("collect", [set, frozenset, iter, np.array, lambda c: dict(enumerate(c)).values()])
+def test_constraints_come_in_any_collection(passed, collect):
+    constraints = [
+        NonlinearConstraint(np.sum, -np.inf, 1, keep_feasible=True),
+        LinearConstraint([1, 0], lb=5),
+    ]
+    with pytest.warns(UserWarning, match="keep_feasible"):
+        problem, _ = passed(bowl, SQUARE, constraints=collect(constraints))
+    assert sorted(problem.evaluate([1, 2]).ineq) == [2, 4]
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_constraint_that_an_infinity_meets_is_met(xp):
+    def clearance(x):  # no obstacle is in sight on the right
+        return xp.where(x[0] > 0, xp.inf, -x[0] - 1)
+
+    constraints = [
+        {"type": "ineq", "fun": clearance},
+        NonlinearConstraint(lambda x: -clearance(x), -np.inf, 0),
+        NonlinearConstraint(lambda x: xp.where(x[1] > 0.25, xp.inf, 0.0), -1, 1),
+    ]
+    result = jaxal.minimize(bowl, SQUARE, constraints=constraints, rng=0, max_evals=3000)
+    assert (result.maxcv, np.hstack(result.constr).tolist()) == (0, [0, 0, 0])
+    assert result.x == pytest.approx([1, 0.25], abs=2e-2)

@@ -31,7 +31,7 @@ from jaxal._scipy.conventions import (
     as_solve_callback,
     key_of,
 )
-from jaxal._scipy.scipy_model import ScipyModel, box
+from jaxal._scipy.scipy_model import ScipyModel, box, listed
 from jaxal._solve import solve
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def minimize(
 
     Args:
         bounds: A `Bounds`, or a (lower, upper) pair for each variable, in which None is no bound.
-        constraints: One or a list of `NonlinearConstraint`, `LinearConstraint`, `Bounds` and SciPy's
+        constraints: One or a collection of `NonlinearConstraint`, `LinearConstraint`, `Bounds` and SciPy's
             dicts, in which "ineq" means `fun(x) >= 0`.
         integrality: A mask of the variables that take whole numbers.
         rng, seed: An integer or a NumPy generator, under either name. By default NumPy's global one.
@@ -98,6 +98,7 @@ def minimize(
         >>> result.x.round(3)
         array([1., 2.])
     """
+    constraints = listed(constraints)
     _warn_of_ignored(scipy_options, constraints, maxiter)
     (lower, upper), method = box(bounds), as_method(method)
     parallel = workers not in (None, 1)
@@ -153,14 +154,13 @@ def minimize(
         return as_scipy_result(search, jax.device_get(polish), model, outputs, spent)
 
 
-def _warn_of_ignored(options: dict[str, Any], constraints: Any, maxiter: int | None) -> None:
+def _warn_of_ignored(options: dict[str, Any], constraints: list[Any], maxiter: int | None) -> None:
     for name in options.keys() - MEANINGLESS:
         known = (*list(inspect.signature(minimize).parameters)[:-1], *MEANINGLESS)
         raise TypeError(unknown("argument of minimize", name, known))
     honoured = {"popsize": maxiter is not None, "polish": not callable(options.get("polish"))}
     ignored = [name for name in options if not honoured.get(name)]
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    if any(np.any(getattr(constraint, "keep_feasible", False)) for constraint in listed):
+    if any(np.any(getattr(constraint, "keep_feasible", False)) for constraint in constraints):
         ignored.append("keep_feasible")
     if ignored:
         message = f"jaxal.minimize ignores SciPy's {', '.join(ignored)}; use method= to set up the search"

@@ -3,13 +3,17 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxal._base.names import accepts
 from jaxal._base.pytree import Keyed, namespace
+
+# Stands for a side that an infinity meets, as in inf >= 0. To `solve` an infinity would mark a bad point, and
+# a huge number would spoil the scale of its constraint.
+_MET = -1.0
 
 
 def box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -25,6 +29,13 @@ def box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     except (TypeError, ValueError):
         raise ValueError(f"{cure}, not {bounds!r}") from None
     return lower, upper
+
+
+def listed(constraints: Any) -> list[Any]:
+    """The argument `constraints`, which is None, one constraint or any collection of them."""
+    if isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
 
 
 def _arguments(function: Callable[..., Any], args: Any) -> tuple[Any, ...]:
@@ -48,6 +59,7 @@ class _Range(NamedTuple):
     call: int
     lower: np.ndarray
     upper: np.ndarray
+    is_linear: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +77,7 @@ class ScipyModel:
     vectorized: bool
 
     @classmethod
-    def of(cls, fun: Any, args: Any, constraints: Any, variables: int, *, vectorized: bool) -> Self:
+    def of(cls, fun: Any, args: Any, constraints: Sequence[Any], variables: int, *, vectorized: bool) -> Self:
         """Check and gather the arguments of `minimize`."""
         calls: dict[Any, _Call] = {}
 
@@ -78,8 +90,6 @@ class ScipyModel:
             return list(calls).index(key)
 
         position("fun", fun, args)
-        if not isinstance(constraints, Sequence):
-            constraints = () if constraints is None else (constraints,)
         ranges = []
         for i, constraint in enumerate(constraints):
             name = f"constraints[{i}]"
@@ -87,7 +97,8 @@ class ScipyModel:
             lower, upper = (np.ravel(side) for side in np.broadcast_arrays(*map(np.float64, limits)))
             if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
                 raise ValueError(f"{name} has lb {lower} and ub {upper}, between which no number lies")
-            ranges.append(_Range(position(name, function, extra), lower, upper))
+            is_linear = not (isinstance(constraint, Mapping) or hasattr(constraint, "fun"))
+            ranges.append(_Range(position(name, function, extra), lower, upper, is_linear))
         return cls(tuple(calls.values()), tuple(ranges), vectorized)
 
     def __call__(self, x: Any) -> tuple[Any, Any, Any]:
@@ -105,11 +116,12 @@ class ScipyModel:
             fun = fun[0]
         if not self.ranges:
             return fun, None, None
-        ineq, eq = [], []
-        for value, lower, upper, (below, above, equal) in self._sides(outputs):
-            ineq += [lower[below] - value[below], value[above] - upper[above]]
+        xp, ineq, eq = namespace(outputs), [], []
+        for constraint, parts in zip(self.ranges, self._sides(outputs), strict=True):
+            value, lower, upper, (below, above, equal) = parts
+            for side in (lower[below] - value[below], value[above] - upper[above]):
+                ineq.append(side if constraint.is_linear else xp.where(side == -np.inf, _MET, side))
             eq.append(value[equal] - lower[equal])
-        xp = namespace(outputs)
         return fun, xp.concatenate(ineq), xp.concatenate(eq)
 
     def violations(self, outputs: list[Any], ineq: np.ndarray, eq: np.ndarray) -> list[np.ndarray]:
@@ -127,7 +139,7 @@ class ScipyModel:
     def _sides(self, outputs: list[Any]) -> list[tuple[Any, np.ndarray, np.ndarray, list[np.ndarray]]]:
         """Each constraint's value and limits, and its elements that are bounded below, above, or fixed."""
         found = []
-        for i, (call, lower, upper) in enumerate(self.ranges):
+        for i, (call, lower, upper, _) in enumerate(self.ranges):
             value = namespace(outputs[call]).asarray(outputs[call]).ravel()
             if value.dtype.kind in "bcOSU":
                 raise TypeError(
