@@ -1,6 +1,7 @@
 """The search that opens the solve of a small black box."""
 
 import math
+import os
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -213,3 +214,15 @@ def test_an_ample_budget_is_handed_over_with_its_count_and_its_best_point(tmp_pa
     calls.clear()
     assert_same(jaxal.solve(problem, seeds=1, max_evals=4000, checkpoint=tmp_path / "run"), result)
     assert len(calls) == 1
+
+
+def test_a_worker_process_keeps_jax_off_accelerators_but_not_its_simulator(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+
+    def probe(x):
+        return (
+            jax.numpy.sum(x) * 0 + (jax.config.jax_platforms == "cpu") + 2 * ("JAX_PLATFORMS" in os.environ)
+        )
+
+    problem = Problem(probe, lower=[0], upper=1, traceable=False)
+    assert jaxal.solve(problem, seeds=1, max_evals=1, workers=2).fun == 1

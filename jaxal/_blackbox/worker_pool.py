@@ -21,6 +21,9 @@ _installed: list[Call] = []  # in a worker process
 def _install(calls: bytes, x64: bool) -> None:
     # Ctrl-C reaches the whole process group. Unlike SIG_IGN, a handler is not inherited by a simulator.
     signal.signal(signal.SIGINT, lambda *_: None)
+    # A process that starts JAX on a GPU claims most of its memory. A setting, unlike the environment, is not
+    # passed on to a simulator either.
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", x64)
     _installed[:] = pickle.loads(calls)
 
