@@ -24,8 +24,8 @@ class Bar:
         wanted: True shows it at once and leaves it; None shows it only to a person, while a long call lasts.
     """
 
-    def __init__(self, wanted: bool | None, title: str | None, runs: int) -> None:
-        self._wanted, self._title, self._runs = wanted, title or "", runs
+    def __init__(self, wanted: bool | None, title: str | None, runs: int, unit: str = "runs") -> None:
+        self._wanted, self._title, self._runs, self._unit = wanted, title or "", runs, unit
         self._fields: dict[str, Any] = {"completed": 0, "description": "compiling"}
         self._display: Any = None
         self._timer: threading.Timer | None = None
@@ -54,10 +54,13 @@ class Bar:
     def show(self, progress: Progress | None) -> None:
         """Show the runs finished and the best point; None for runs that have only begun."""
         if progress is None or np.isnan(progress.fun):
-            self._fields = {**self._fields, "description": "searching"}
+            self.tell(self._fields["completed"], "searching")
         else:
-            best = f"best {progress.fun:.8g}, violation {progress.violation:.1e}"
-            self._fields = {"completed": progress.finished, "description": best}
+            self.tell(progress.finished, f"best {progress.fun:.8g}, violation {progress.violation:.1e}")
+
+    def tell(self, completed: int, description: str) -> None:
+        """Show how many units are done, and these words."""
+        self._fields = {"completed": completed, "description": description}
         if self._display is not None:
             self._display.update(self._display.task_ids[0], **self._fields)
 
@@ -67,7 +70,9 @@ class Bar:
         display = progress.Progress(
             progress.TextColumn("{task.fields[title]}", markup=False),
             progress.BarColumn(bar_width=16),
-            progress.TextColumn("{task.completed}/{task.total} runs, {task.description}", markup=False),
+            progress.TextColumn(
+                "{task.completed}/{task.total} " + self._unit + ", {task.description}", markup=False
+            ),
             progress.TimeElapsedColumn(),
             console=console.Console(stderr=True),
             transient=not self._wanted,
