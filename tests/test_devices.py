@@ -15,6 +15,7 @@ import pytest
 
 import jaxal
 from jaxal._backends import batch, philox
+from jaxal._base import linear
 from jaxal._driver import memory
 from jaxal._prepare import prepare
 
@@ -34,9 +35,9 @@ def start(devices, *arguments):
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
-def finish(*children):
+def finish(*children, timeout=600):
     try:
-        outputs = [child.communicate(timeout=600)[0] for child in children]
+        outputs = [child.communicate(timeout=timeout)[0] for child in children]
     finally:
         for child in children:
             child.kill()
@@ -84,6 +85,39 @@ def on_three_devices(path):
     return {name: values.tolist() for name, values in answers.items()} | facts
 
 
+def on_devices_that_round_differently():
+    @jax.custom_jvp
+    def rough(x):
+        return jax.numpy.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    def shuffled_sum(terms):
+        return sum(np.random.default_rng().permutation(np.moveaxis(np.asarray(terms), -1, 0)))
+
+    @rough.defjvp
+    def _(primals, tangents):
+        (x,), noise = primals, jax.numpy.array([1e9, -3e8, -7e8])
+        terms = jax.numpy.hstack([jax.grad(rough.fun)(x)[:, None], jax.numpy.tile(noise, (x.size, 1))])
+        words = jax.lax.bitcast_convert_type(terms, np.uint32)  # a callback would narrow float64
+        gradient = jax.pure_callback(
+            lambda words: shuffled_sum(np.array(words).view(float)[..., 0]).astype(np.float32),
+            jax.ShapeDtypeStruct(x.shape, np.float32),
+            words,
+            vmap_method="expand_dims",
+        )
+        return rough(x), gradient @ tangents[0]
+
+    problem = jaxal.Problem(rough, lower=[-2.0] * 4, upper=2)
+    # The searches' lengths differ, and so do the generations that the budget leaves.
+    method = jaxal.Method(
+        outer=jaxal.outer.Scaled(patience=1000),
+        population=jaxal.population.DifferentialEvolution(size=16, max_generations=10),
+        local=jaxal.local.SQP(),
+    )
+    jax.config.update("jax_disable_most_optimizations", True)
+    result = jaxal.solve(problem, method, seeds=1, devices=2, max_evals=6000)
+    return [result.x.tolist(), float(result.fun - rough(result.x))]
+
+
 def on_two_hosts(port, host):
     jax.distributed.initialize(
         f"127.0.0.1:{port}", 2, int(host), coordinator_bind_address=f"127.0.0.1:{port}"
@@ -118,6 +152,12 @@ def test_seeds_or_one_population_spread_over_three_devices(expected, tmp_path):
     assert others == [first, first]
     # 9 of the 25 points, in 8 generations and in the sample that a batch computes anew in each segment.
     assert first in range(8 * 9, 16 * 9 + 1, 9)
+
+
+def test_one_run_ends_although_its_devices_round_differently():
+    ((x, error),) = finish(start(2, "on_devices_that_round_differently"), timeout=300)
+    np.testing.assert_allclose(x, 1, atol=1e-4)
+    assert abs(error) < 1e-12
 
 
 def test_two_hosts_share_the_seeds_and_both_get_all_runs(expected):
@@ -213,7 +253,27 @@ def test_every_method_exports_for_accelerators_with_no_host_callback(method):
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.while" in (module := exported.mlir_module())
     assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_|stablehlo\.(send|outfeed)", module)
+    assert "LuDecomposition" not in module
     assert precisions(module) == {"HIGHEST"}
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (jaxal.methods.local(local=jaxal.local.InteriorPoint(hessian="lbfgs")), {}),
+        (jaxal.methods.ied(local=None), {"multipliers": ([1.0], [])}),
+    ],
+)
+def test_a_tpu_is_asked_for_no_lu_in_float64(method, options):
+    best = jax.jit(lambda: jaxal.solve(PROBLEM, method, seeds=1, devices=1, **options).x)
+    calls = set(re.findall(r"custom_call @(\w+)", jax.export.export(best, platforms=["tpu"])().mlir_module()))
+    assert ("Qr" in calls, "LuDecomposition" in calls) == (True, False)
+
+
+def test_a_tpus_linear_solve_keeps_rows_of_any_scale():
+    rng = np.random.default_rng(0)
+    matrix, x = rng.normal(size=(6, 6)) * np.logspace(-12, 12, 6)[:, None], rng.normal(size=(6, 2))
+    np.testing.assert_allclose(jax.jit(linear._by_reflections)(matrix, matrix @ x), x, rtol=1e-11)
 
 
 def precisions(module):

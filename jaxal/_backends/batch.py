@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxal._backends import lockstep
+from jaxal._backends.lockstep import AXIS
 from jaxal._backends.packing import Packing
 from jaxal._backends.philox import shardable_run
 from jaxal._backends.segment import CONTROL, Buffers, Program, Segment, per_precision, shaped
@@ -18,13 +20,9 @@ from jaxal._base.caches import make_room, recent
 from jaxal._base.jaxprs import evaluate
 from jaxal._base.pytree import select
 from jaxal._problem.guard import guarded
-from jaxal._problem.model import Model, Values
 from jaxal._run.state import Inputs, Outcome, Plan
 
-_AXIS = "devices"
 _WHOLE = PartitionSpec()
-# With fewer points a device, gathering their values costs more than evaluating them all.
-_FEWEST_POINTS = 8
 _CONTROL = jax.ShapeDtypeStruct((CONTROL.size + 1,), CONTROL.dtype)
 
 
@@ -42,7 +40,7 @@ class Spread(NamedTuple):
     def of(cls, devices: tuple[Any, ...], runs: int, at_once: int, members: int) -> Self:
         """Equal pieces, of which each device takes an equal share of at most `at_once` runs."""
         if runs == 1:
-            return cls(devices[: max(1, members // _FEWEST_POINTS)], 1)
+            return cls(devices[: max(1, members // lockstep.FEWEST_POINTS)], 1)
         count = max(1, min(len(devices), runs))
         pieces = -(-runs // (at_once * count))
         return cls(devices[:count], -(-runs // (pieces * count)) * count)
@@ -50,23 +48,29 @@ class Spread(NamedTuple):
     @property
     def rows(self) -> PartitionSpec:
         """The partition of an array with a row for each run."""
-        return PartitionSpec(_AXIS) if self.width > 1 else _WHOLE
+        return PartitionSpec(AXIS) if self.width > 1 else _WHOLE
 
     @property
     def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (_AXIS,))
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    @property
+    def shares_points(self) -> bool:
+        """Whether several devices make one run."""
+        return self.width == 1 and len(self.devices) > 1
 
     def adapt(self, plan: Plan) -> Plan:
         """The plan that each device runs."""
-        if self.width > 1 or len(self.devices) < 2:
+        if not self.shares_points:
             return plan
-        return plan._replace(model=_in_shares(plan.model, len(self.devices)))
+        return plan._replace(model=lockstep.in_shares(plan.model, len(self.devices)))
 
     def shard(self, function: Callable[..., Any], *partitions: PartitionSpec) -> Callable[..., Any]:
-        """Run `function` on each device. Its loops then end apart, and never wait for another device's.
+        """Run `function`, guarded, on each device. With runs of their own, the devices' loops end apart.
 
         It is traced outside the mesh, as the model was: diffrax's adjoint refuses any other arrays.
         """
+        function = guarded(lockstep.led_by_first(function) if self.shares_points else function)
 
         def share(whole: Any, partition: PartitionSpec) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(
@@ -79,7 +83,7 @@ class Spread(NamedTuple):
                 for argument, partition in zip(arguments, partitions, strict=True)
             ]
             closed, shapes = jax.make_jaxpr(
-                function, axis_env=[(_AXIS, len(self.devices))], return_shape=True
+                function, axis_env=[(AXIS, len(self.devices))], return_shape=True
             )(*shares)
             own = functools.partial(evaluate, closed, shapes)
             return jax.shard_map(
@@ -87,29 +91,6 @@ class Spread(NamedTuple):
             )(*arguments)
 
         return call
-
-
-@recent
-def _in_shares(model: Model, devices: int) -> Model:
-    """The model for devices that hold the same points: each evaluates its share and gathers the others'."""
-
-    def over(x: Array, arrays: list[Any], counted: Array) -> Values:
-        points, share = len(x), -(-len(x) // devices)
-        if share < _FEWEST_POINTS:
-            return model.over(x, arrays, counted)
-        # The last share is filled up with a point of the box, since the model may be defined only there.
-        mine = jnp.minimum(lax.axis_index(_AXIS) * share + jnp.arange(share, dtype=jnp.int32), points - 1)
-        values = model.over(x[mine], arrays, counted[mine])
-        return jax.tree.map(
-            lambda rows: (
-                lax.all_gather(rows, _AXIS, tiled=True)[:points]
-                if rows.size
-                else jnp.resize(rows, (points, 0))
-            ),
-            values,
-        )
-
-    return dataclasses.replace(model, over=over)
 
 
 def traced(
@@ -128,11 +109,8 @@ def _whole_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcome
         return loop.outcome(loop.advance(loop.init(seed)))
 
     # Under vmap a finished run still takes every step, which must not reach a black box.
-    piece: Any = guarded(
-        jax.vmap(run if plan.model.traceable else jax.custom_batching.sequential_vmap(run), (None, 0))
-    )
-    if spread.devices:
-        piece = spread.shard(piece, _WHOLE, spread.rows)
+    each = jax.vmap(run if plan.model.traceable else jax.custom_batching.sequential_vmap(run), (None, 0))
+    piece = spread.shard(each, _WHOLE, spread.rows) if spread.devices else guarded(each)
 
     def runs(inputs: Inputs, seeds: Array) -> Outcome:
         count = len(seeds)
@@ -189,7 +167,7 @@ def program(plan: Plan, inputs: Packing, spread: Spread, settings: int) -> Batch
     def take(buffers: Buffers, places: Array) -> Buffers:
         return [rows[places] for rows in buffers]
 
-    everywhere = spread.shard(guarded(jax.vmap(advance, (None, 0, 0))), _WHOLE, spread.rows, spread.rows)
+    everywhere = spread.shard(jax.vmap(advance, (None, 0, 0)), _WHOLE, spread.rows, spread.rows)
     return Batch(
         segment=segment,
         width=spread.width,

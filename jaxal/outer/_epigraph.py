@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxal._base.fields import number, part, whole
+from jaxal._base.linear import solve_square
 from jaxal._base.pytree import select
 from jaxal._problem.model import Values
 from jaxal._run.evaluation import Point
@@ -196,7 +197,7 @@ class Epigraph(Outer):
         ineq, eq = map(jnp.divide, multipliers, state.scale)
         weights = -jnp.concatenate([eq, ineq])
         matrix = jax.vmap(self._times_matrix, out_axes=1)(jnp.eye(weights.size, dtype=weights.dtype))
-        z = state.z._replace(u=jnp.linalg.solve(matrix, weights))
+        z = state.z._replace(u=solve_square(matrix, weights))
         return state._replace(z=z, weights=weights, iterate=state.iterate._replace(z=z))
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jaxal._base.linear import solve_square
 from jaxal.local._interior import lbfgs
 from jaxal.local._interior.band import cholesky_solve
 from jaxal.local._interior.derivatives import Derivatives, transpose_times
@@ -42,7 +43,7 @@ def solve(
     solved = _solve_factorised(structure, at, diagonal, weights, jnp.concatenate([right, rows.T], axis=1))
     plain, responses = jnp.split(solved, [len(a)], axis=1)
     small = block_diag(*middles) + rows @ responses
-    return (plain - responses @ jnp.linalg.solve(small, rows @ plain + shifts)).T
+    return (plain - responses @ solve_square(small, rows @ plain + shifts)).T
 
 
 def _solve_factorised(
