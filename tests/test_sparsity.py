@@ -47,6 +47,19 @@ EXACT = {
     "no slope": lambda x, p: lax.stop_gradient(x[::-1]) * x + jnp.floor(x[0]),
     "custom rule": lambda x, p: rounded_with_a_slope(x),
     "small solves": small_solves,
+    "mapped factor": lambda x, p: x[:2] @ lax.map(jnp.sin, x[2:4]),
+    "one triangle": lambda x, p: jax.scipy.linalg.solve(
+        np.eye(4) + np.eye(4, k=1) / 3, x[:4], assume_a="pos"
+    ),
+    "solve unlike its product": lambda x, p: lax.custom_linear_solve(lambda y: y, x, lambda _, y: y[::-1]),
+    "known blocks": lambda x, p: jnp.linalg.solve(np.kron(np.eye(3), [[1.0, 2], [3, 4]]), x.reshape(6, 2)),
+    **{
+        f"triangle {options}": lambda x, p, options=options: lax.linalg.triangular_solve(
+            1 + jnp.outer(p[:3], p[2:]), x[:9].reshape(3, 3), **options
+        )
+        for options in ({}, {"lower": True}, {"left_side": True}, {"left_side": True, "transpose_a": True})
+    },
+    "broadcast that transposes": lambda x, p: lax.broadcast_in_dim(x[:6].reshape(2, 3), (3, 2, 2), (1, 0)),
 }
 WIDER = {
     "sort": lambda x, p: jnp.sort(x),
@@ -61,12 +74,6 @@ WIDER = {
 }
 
 
-def as_mask(pattern, shape):
-    mask = np.zeros(shape, bool)
-    mask[pattern.rows, pattern.columns] = mask[pattern.dense] = True
-    return mask
-
-
 @pytest.mark.parametrize("name", EXACT | WIDER)
 def test_a_pattern_holds_every_entry_and_mostly_no_more(name):
     def function(x, p):
@@ -74,7 +81,7 @@ def test_a_pattern_holds_every_entry_and_mostly_no_more(name):
 
     points, data = RANDOM.normal(size=(6, N)), RANDOM.random((6, 5))
     seen = np.any(jax.jit(jax.vmap(jax.jacfwd(function)))(points, data) != 0, axis=0)
-    found = as_mask(sparsity.pattern(function, jax.ShapeDtypeStruct((N,), float), data[0] * 0), seen.shape)
+    found = sparsity.pattern(function, jax.ShapeDtypeStruct((N,), float), data[0] * 0).mask(seen.shape)
     assert_array_equal(found if name in EXACT else found & seen, seen)
 
 
@@ -83,6 +90,15 @@ def test_an_analysis_that_costs_too_much_gives_up():
         return lax.scan(lambda y, _: (jnp.sin(y), None), x, length=10**6)[0]
 
     assert sparsity.pattern(long, jax.ShapeDtypeStruct((1000,), float), None) is None
+
+
+def test_an_analysis_gives_up_on_a_mutable_array():
+    def through_memory(x, _):
+        cell = jax.new_ref(jnp.zeros(2))
+        cell[...] = x
+        return cell[...]
+
+    assert sparsity.pattern(through_memory, jax.ShapeDtypeStruct((2,), float), None) is None
 
 
 def test_an_arrow_hessian_comes_from_few_products_and_is_solved_as_a_band():

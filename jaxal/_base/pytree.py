@@ -48,11 +48,6 @@ class Skeleton(NamedTuple):
         """The shapes of the arrays that `fill` takes."""
         return [leaf for leaf in self.leaves if not isinstance(leaf, Keyed)]
 
-    def followed_by(self, more: Sequence[jax.ShapeDtypeStruct]) -> "Skeleton":
-        """The skeleton of a flat list: these arrays, and then `more`."""
-        shapes = [*self.shapes, *more]
-        return Skeleton(jax.tree.structure(shapes), tuple(shapes))
-
 
 def split(tree: Any, dtype: DTypeLike, *, cast: bool = False) -> tuple[list[Any], Skeleton]:
     """Part a pytree into its numeric leaves and the rest.

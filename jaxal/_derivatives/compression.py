@@ -19,13 +19,14 @@ class Compression(NamedTuple):
     columns: np.ndarray
     seeds: np.ndarray  # a row for each colour: the mask of its columns
     sources: np.ndarray  # where each entry lies in the flattened products with the seeds
+    dense: np.ndarray  # the rows that those products do not give
 
 
 def of_jacobian(pattern: Pattern, count: int, size: int) -> Compression:
     """For the sparse rows of a Jacobian of shape (count, size)."""
-    rows, columns = pattern.rows, pattern.columns
+    rows, columns, dense = pattern
     colours = _colours(rows, columns, size)
-    return Compression(rows, columns, _seeds(colours), colours[columns] * count + rows)
+    return Compression(rows, columns, _seeds(colours), colours[columns] * count + rows, dense)
 
 
 def of_hessian(pattern: Pattern, size: int) -> Compression:
@@ -41,6 +42,7 @@ def of_hessian(pattern: Pattern, size: int) -> Compression:
         columns=np.r_[columns, rows[again]],
         seeds=_seeds(colours),
         sources=np.r_[sources, sources[again]],
+        dense=dense,
     )
 
 

@@ -6,9 +6,13 @@ reaches it (Griewank and Walther, 2008, chapter 7). The pattern holds at every p
 Zeros of captured constants count, so a matrix that is stored densely may still be sparse.
 
 Every rule errs towards too many entries: an operation without one joins all its inputs in all its outputs.
+
+Derivatives say nothing of a jump, nor of a kink. `hidden_curvature` finds those by the same rules, on the
+trace of the function itself.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,8 +21,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxal._base.jaxprs import interpret
-from jaxal._problem import analysis
+from jaxal._problem.kinks import hides_curvature
+from jaxal._problem.walk import Scan, Walk, can_follow, evaluate_alone, with_own_rule
 
 # A set with more variables stands for all of them. That bounds the cost of a union, and such a row is
 # cheaper to take by a reverse pass of its own than by as many forward ones.
@@ -29,9 +33,13 @@ _BUDGET, _BUDGET_PER_VARIABLE, _PER_EQUATION = 2_000_000, 1000, 50
 _NONE: frozenset[int] = frozenset()
 _ALL = frozenset((-1,))
 
-_ELEMENTWISE = frozenset(
-    ("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy", "copy_p")
-) | {"real", "imag", "complex", "conj", "reduce_precision"}
+_ELEMENTWISE_NAMES = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite
+    le log log1p logistic lt max min mul ne neg not or pow real reduce_precision rem round rsqrt select_n
+    sign sin sinh sqrt square stop_gradient sub tan tanh xor
+"""
+_ELEMENTWISE = frozenset(_ELEMENTWISE_NAMES.split())
 
 
 class Pattern(NamedTuple):
@@ -40,6 +48,15 @@ class Pattern(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     dense: np.ndarray
+
+    def mask(self, shape: tuple[int, int]) -> np.ndarray:
+        """The same, as a matrix."""
+        mask = np.zeros(shape, bool)
+        mask[self.rows, self.columns] = mask[self.dense] = True
+        return mask
+
+
+NO_ENTRIES = Pattern(*np.zeros((3, 0), int))
 
 
 class _Sets(NamedTuple):
@@ -58,19 +75,25 @@ def pattern(function: Callable[[Any, Any], Any], x: jax.ShapeDtypeStruct, data: 
     def derivative(direction: Any, x: Any, data: Any) -> Any:
         return jax.jvp(lambda x: function(x, data), (x,), (direction,))[1]
 
-    closed = jax.make_jaxpr(derivative)(x, x, data)
-    direction = _filled((x.size,), _NONE)
-    direction[:] = [frozenset((index,)) for index in range(x.size)]
-    operands = [_Sets(direction), *[None] * (len(closed.jaxpr.invars) - 1)]
-    try:
-        with jax.core.eval_context():
-            (result,) = _Propagation(_BUDGET + _BUDGET_PER_VARIABLE * x.size).call(closed, operands)
-    except _TooCostly:
+    return _Propagation(x.size).pattern(jax.make_jaxpr(derivative)(x, x, data), _unit_sets(x.size))
+
+
+def hidden_curvature(
+    function: Callable[[Any, Any], Any], x: jax.ShapeDtypeStruct, data: Any
+) -> Pattern | None:
+    """The same for the variables that reach each row through a kink, a jump or a stopped gradient."""
+    closed = jax.make_jaxpr(function)(x, data)
+    if not any(map(hides_curvature, closed.jaxpr.eqns)):
+        return NO_ENTRIES
+    # The first pass notes the variables that reach each such place, and the second follows them from there.
+    notes: dict[Any, Any] = {}
+    if _Hidden(x.size, notes).pattern(closed, _unit_sets(x.size)) is None:
         return None
-    sets = _sets(result, closed.out_avals[0].shape)
-    entries = [(row, column) for row, each in enumerate(sets) if each is not _ALL for column in sorted(each)]
-    rows, columns = np.array(entries, np.int32).reshape(-1, 2).T
-    return Pattern(rows=rows, columns=columns, dense=np.flatnonzero([each is _ALL for each in sets]))
+    return _Hidden(x.size, notes).pattern(closed, _filled((x.size,), _NONE))
+
+
+def _unit_sets(size: int) -> np.ndarray:
+    return np.fromiter((frozenset((index,)) for index in range(size)), object)
 
 
 def _union_of_two(a: frozenset[int], b: frozenset[int]) -> frozenset[int]:
@@ -98,106 +121,127 @@ def _joined(values: Sequence[Any], shape: tuple[int, ...]) -> Any:
     return _Sets(np.asarray(functools.reduce(_union, reached), object)) if reached else None
 
 
-def _constant(value: Any) -> np.ndarray | None:
-    numeric = isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
-    return np.asarray(value) if numeric and not isinstance(value, jax.core.Tracer) else None
-
-
-class _Propagation:
+class _Propagation(Walk[Any]):
     """The sets of a jaxpr's results from those of its operands, within a budget."""
 
-    def __init__(self, budget: int) -> None:
-        self._budget = budget
+    def __init__(self, variables: int) -> None:
+        self._budget = _BUDGET + _BUDGET_PER_VARIABLE * variables
 
-    def call(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
-        apply = functools.partial(self._apply, closed.jaxpr)
-        return interpret(closed.jaxpr, [*map(_constant, closed.consts), *operands], apply, np.asarray)
+    def pattern(self, closed: Any, first: np.ndarray) -> Pattern | None:
+        """That of a jaxpr's one result, if its first argument has these sets."""
+        if not can_follow(closed):
+            return None
+        try:
+            with jax.core.eval_context():
+                (result,) = self.call(closed, [_Sets(first), *[None] * (len(closed.in_avals) - 1)])
+        except _TooCostly:
+            return None
+        sets = _sets(result, closed.out_avals[0].shape)
+        entries = [
+            (row, column) for row, each in enumerate(sets) if each is not _ALL for column in sorted(each)
+        ]
+        rows, columns = np.array(entries, np.int32).reshape(-1, 2).T
+        return Pattern(rows=rows, columns=columns, dense=np.flatnonzero([each is _ALL for each in sets]))
 
     def _spend(self, elements: int) -> None:
         self._budget -= elements
         if self._budget < 0:
             raise _TooCostly
 
-    def _apply(self, jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
-        name, parameters = equation.primitive.name, equation.params
+    def constant(self, value: Any) -> np.ndarray | None:
+        numeric = isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
+        return np.asarray(value) if numeric and not isinstance(value, jax.core.Tracer) else None
+
+    def concerns(self, equation: Any, operands: list[Any]) -> bool:
+        return any(isinstance(operand, _Sets) for operand in operands) or self.body(equation) is not None
+
+    def skip(self, equation: Any, operands: list[Any]) -> list[Any]:
+        """The results of an equation that the direction does not reach: known, if it is cheap to tell."""
+        name, is_unknown = equation.primitive.name, any(operand is None for operand in operands)
+        if is_unknown or equation.effects or name in ("while", "scan", "pure_callback"):
+            return [None] * len(equation.outvars)
+        self._spend(_PER_EQUATION)
+        if name == "broadcast_in_dim":  # the usual case, for which JAX would compile a program
+            return [_broadcast(operands, equation.params)]
+        return list(map(self.constant, evaluate_alone(equation, operands)))
+
+    def _charged(self, equation: Any) -> list[tuple[int, ...]]:
+        """The shapes of the results, which are paid for."""
         shapes = [getattr(result.aval, "shape", ()) for result in equation.outvars]
-        if (closed := analysis.body(equation)) is not None:
-            return self.call(closed, operands)
-        if not any(isinstance(operand, _Sets) for operand in operands):
-            return self._fold(jaxpr, equation, operands)
         self._spend(_PER_EQUATION + sum(map(math.prod, shapes)))
+        return shapes
+
+    def cond(self, equation: Any, index: Any, operands: list[Any]) -> list[Any]:
+        results = zip(*(self.call(branch, operands) for branch in equation.params["branches"]), strict=True)
+        return [
+            _joined([index, *r], shape) for r, shape in zip(results, self._charged(equation), strict=True)
+        ]
+
+    def scan(self, equation: Any, scan: Scan[Any]) -> list[Any]:
+        carry, shapes = scan.carry, self._charged(equation)[len(scan.carry) :]
+        outputs: list[_Sets | None] = [None] * len(shapes)
+        for turn in range(scan.length)[:: -1 if scan.reverse else 1]:
+            row = [
+                _Sets(a.of[turn, ...]) if isinstance(a, _Sets) else None if a is None else a[turn, ...]
+                for a in scan.rows
+            ]
+            carry, results = self.turn(scan, carry, row)
+            for index, result in enumerate(results):
+                if isinstance(result, _Sets):
+                    output = outputs[index] = outputs[index] or _Sets(_filled(shapes[index], _NONE))
+                    output.of[turn, ...] = result.of
+        return [*carry, *outputs]
+
+    def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, parameters, shapes = equation.primitive.name, equation.params, self._charged(equation)
         if name in _ELEMENTWISE:
             return [_elementwise(name, operands, shapes[0])]
-        if name == "cond":
-            results = zip(
-                *(self.call(branch, operands[1:]) for branch in parameters["branches"]), strict=True
-            )
-            return list(map(_joined, results, shapes))
-        if name == "scan":
-            return self._scan(equation, operands)
-        if name == "custom_linear_solve" and (solved := self._linear_solve(equation, operands)) is not None:
-            return solved
+        if name == "custom_linear_solve":  # it runs its `solve`, which need not invert its `matvec`
+            lengths = parameters["const_lengths"]
+            constants = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            return self.call(parameters["jaxprs"].solve, [*constants, *operands[sum(lengths) :]])
         sets = [
             _sets(a, getattr(v.aval, "shape", ())) for a, v in zip(operands, equation.invars, strict=True)
         ]
         if name == "dot_general":
-            return [_Sets(self._product(equation, operands, sets))]
+            sides = [side for side in (0, 1) if isinstance(operands[side], _Sets)]
+            return [_joined([self._product(equation, operands, sets, side) for side in sides], shapes[0])]
+        if name == "triangular_solve" and not isinstance(operands[0], _Sets) and sets[0].ndim == sets[1].ndim:
+            return [self._substitution(parameters, operands[0], sets[1])]
         if name in _REARRANGEMENTS:
             moved = _REARRANGEMENTS[name](sets, parameters)
             moved = moved if isinstance(moved, list) else [moved]
             return [_Sets(np.asarray(a, object).reshape(s)) for a, s in zip(moved, shapes, strict=True)]
+        if name == "gather" and operands[1] is None:  # any index is as good as 0 once its axes are joined
+            axes = tuple(parameters["dimension_numbers"].start_index_map)
+            sets[0] = np.broadcast_to(_union.reduce(sets[0], axes, keepdims=True), sets[0].shape)
+            operands = [operands[0], np.zeros(sets[1].shape, np.int32)]
         if name in _INDEXINGS and all(isinstance(a, np.ndarray) for a in operands[_INDEXINGS[name]]):
             return [_Sets(_indexed(equation, operands, sets))]
         everything = _union.reduce(np.concatenate([array.ravel() for array in sets]))
         return [_Sets(_filled(shape, everything)) for shape in shapes]
 
-    def _fold(self, jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
-        """The results of an equation that the direction does not reach: known, if it is cheap to tell."""
-        name = equation.primitive.name
-        if any(a is None for a in operands) or equation.effects or name in ("while", "scan", "pure_callback"):
-            return [None] * len(equation.outvars)
-        self._spend(_PER_EQUATION)
-        if name == "broadcast_in_dim":  # the usual case, for which JAX would compile a program
-            return [_broadcast(operands, equation.params)]
-        return list(map(_constant, analysis.evaluate_alone(jaxpr, equation, operands)))
+    def _substitution(self, parameters: Any, matrices: np.ndarray | None, right: np.ndarray) -> _Sets:
+        """A triangular solve, posed as L y = b. Each unknown gets the sets of those that its row reads."""
+        is_left = parameters["left_side"]
+        is_transposed = parameters["transpose_a"] == is_left
+        order = slice(None, None, 1 if parameters["lower"] != is_transposed else -1)
+        result = right.copy()
+        solved = (result if is_left else result.swapaxes(-1, -2))[..., order, :]
+        if matrices is None:
+            solved[...] = _union.accumulate(solved, -2)
+            return _Sets(result)
+        reads = np.tril(
+            (matrices.swapaxes(-1, -2) if is_transposed else matrices)[..., order, order] != 0, -1
+        )
+        self._spend(reads.sum() * solved.shape[-1])
+        for *layer, row in np.argwhere(reads.any(-1)):
+            own = solved[(*layer,)]
+            own[row] = _union(own[row], _union.reduce(own[reads[(*layer, row)]], 0))
+        return _Sets(result)
 
-    def _scan(self, equation: Any, operands: list[Any]) -> list[Any]:
-        parameters, (constants, carried) = equation.params, analysis.scan_counts(equation)
-        carry, stacked = operands[constants : constants + carried], operands[constants + carried :]
-        outputs = [_filled(result.aval.shape, _NONE) for result in equation.outvars[carried:]]
-        for turn in range(parameters["length"])[:: -1 if parameters["reverse"] else 1]:
-            rows = [
-                _Sets(a.of[turn, ...]) if isinstance(a, _Sets) else None if a is None else a[turn, ...]
-                for a in stacked
-            ]
-            results = self.call(parameters["jaxpr"], [*operands[:constants], *carry, *rows])
-            carry = results[:carried]
-            for output, result in zip(outputs, results[carried:], strict=True):
-                output[turn, ...] = _sets(result, output.shape[1:])
-        floats = (jax.dtypes.issubdtype(v.aval.dtype, np.inexact) for v in equation.outvars[carried:])
-        return [
-            *carry,
-            *(_Sets(a) if is_float else None for a, is_float in zip(outputs, floats, strict=True)),
-        ]
-
-    def _linear_solve(self, equation: Any, operands: list[Any]) -> list[Any] | None:
-        """A⁻¹ is a polynomial in A, so it reaches what repeated products with A reach."""
-        lengths, multiply = equation.params["const_lengths"], equation.params["jaxprs"].matvec
-        constants, solution = operands[: sum(lengths)], operands[sum(lengths) :]
-        if any(isinstance(a, _Sets) for a in constants) or len(solution) != len(equation.outvars):
-            return None
-        shapes = [result.aval.shape for result in equation.outvars]
-        while True:
-            product = self.call(multiply, [*constants[: lengths.matvec], *solution])
-            wider = [_joined(pair, s) for *pair, s in zip(solution, product, shapes, strict=True)]
-            if all(
-                np.all(_sets(a, s) == _sets(b, s)) for a, b, s in zip(solution, wider, shapes, strict=True)
-            ):
-                return wider
-            solution = wider
-
-    def _product(self, equation: Any, operands: list[Any], sets: list[np.ndarray]) -> np.ndarray:
-        """A contraction, in which the direction reaches one factor."""
+    def _product(self, equation: Any, operands: list[Any], sets: list[np.ndarray], side: int) -> _Sets:
+        """What a contraction gets from its factor on this `side`."""
         contracted, batch = equation.params["dimension_numbers"]
 
         def as_matrices(array: np.ndarray, side: int) -> np.ndarray:
@@ -206,7 +250,6 @@ class _Propagation:
             sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
             return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
 
-        side = int(isinstance(operands[1], _Sets))
         reached, other = as_matrices(sets[side], side), operands[1 - side]
         product = _filled((*reached.shape[:2], as_matrices(sets[1 - side], 1 - side).shape[1]), _NONE)
         if isinstance(other, np.ndarray) and not other.all():
@@ -215,7 +258,23 @@ class _Propagation:
             _union.at(product, (layer, slice(None), row), reached[layer, :, inner])
         else:
             product[:] = _union.reduce(reached, axis=2)[..., None]
-        return (product.swapaxes(1, 2) if side else product).reshape(equation.outvars[0].aval.shape)
+        return _Sets((product.swapaxes(1, 2) if side else product).reshape(equation.outvars[0].aval.shape))
+
+
+class _Hidden(_Propagation):
+    """On a function's own trace, gives each result that hides curvature the sets of the first such pass."""
+
+    def __init__(self, variables: int, notes: dict[int, list[Any]]) -> None:
+        super().__init__(variables)
+        self._notes, self._met = notes, itertools.count()
+
+    def body(self, equation: Any) -> Any:
+        return with_own_rule(equation) or super().body(equation)
+
+    def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        results = super().apply(equation, operands)
+        is_noted = equation.primitive.name != "custom_linear_solve" and hides_curvature(equation)
+        return self._notes.setdefault(next(self._met), results) if is_noted else results
 
 
 def _elementwise(name: str, operands: list[Any], shape: tuple[int, ...]) -> _Sets:
@@ -231,11 +290,9 @@ def _elementwise(name: str, operands: list[Any], shape: tuple[int, ...]) -> _Set
 
 
 def _broadcast(arrays: list[np.ndarray], parameters: Any) -> np.ndarray:
-    shape, sizes = (
-        parameters["shape"],
-        dict(zip(parameters["broadcast_dimensions"], arrays[0].shape, strict=True)),
-    )
-    return np.broadcast_to(arrays[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+    shape, axes = parameters["shape"], parameters["broadcast_dimensions"]
+    new = [axis for axis in range(len(shape)) if axis not in axes]
+    return np.broadcast_to(np.expand_dims(arrays[0].transpose(np.argsort(axes)), new), shape)
 
 
 def _slice(arrays: list[np.ndarray], parameters: Any) -> np.ndarray:
@@ -261,13 +318,14 @@ def _cumulative_sum(arrays: list[np.ndarray], parameters: Any) -> np.ndarray:
     return np.flip(_union.accumulate(np.flip(arrays[0], flipped), axis), flipped)
 
 
+_REDUCTIONS = (*(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or")), "argmax", "argmin")
 # Each gives the sets of its results in row-major order, from the operands' sets and the parameters.
 _REARRANGEMENTS: dict[str, Callable[[list[np.ndarray], Any], Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda a, p: np.concatenate(a, p["dimension"]),
     "cumsum": _cumulative_sum,
     "pad": _pad,
-    "reduce_sum": lambda a, p: _union.reduce(a[0], axis=tuple(p["axes"])),
+    **dict.fromkeys(_REDUCTIONS, lambda a, p: _union.reduce(a[0], axis=tuple(p["axes"]))),
     "reshape": lambda a, p: a[0] if p["dimensions"] is None else a[0].transpose(p["dimensions"]),
     "rev": lambda a, p: np.flip(a[0], p["dimensions"]),
     "slice": _slice,

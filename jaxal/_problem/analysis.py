@@ -1,14 +1,12 @@
-"""What a model's trace tells without evaluating it: its cost. Also what its other readers share."""
+"""What a model's trace tells without evaluating it: its cost."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.extend.core as jex
 
 from jaxal._base.caches import recent
-from jaxal._base.kernels import equations
 from jaxal._problem.model import Model
 
 _FACTORISATIONS = frozenset(("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve"))
@@ -20,7 +18,7 @@ _LOOP_TURNS = 100  # a guess for a loop whose length is not known
 @recent
 def trace(model: Model) -> Any:
     """The closed jaxpr of `model.at`, whose first input is x."""
-    return jax.make_jaxpr(model.at)(jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes)
+    return jax.make_jaxpr(model.at)(*model.shapes)
 
 
 def work(jaxpr: Any) -> float:
@@ -48,29 +46,6 @@ def _work(equation: Any) -> float:
 def elements(variable: Any) -> int:
     """The size of a jaxpr's variable."""
     return math.prod(getattr(variable.aval, "shape", ()))
-
-
-def body(equation: Any) -> Any:
-    """The closed jaxpr of a call that changes no derivative, or None for any other equation.
-
-    A function with a derivative rule of its own is taken at its word, unless it is no more than one kink,
-    as `jax.nn.relu` is.
-    """
-    name, parameters = equation.primitive.name, equation.params
-    if name == "custom_jvp_call":
-        inside = [e.primitive.name for e in equations(parameters["call_jaxpr"].jaxpr)]
-        return parameters["call_jaxpr"] if [each for each in inside if each != "jit"] == ["max"] else None
-    if name in ("checkpoint", "remat2"):
-        return jex.ClosedJaxpr(parameters["jaxpr"], ())
-    return parameters.get("jaxpr", parameters.get("call_jaxpr")) if name in ("jit", "closed_call") else None
-
-
-def evaluate_alone(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """The results of one equation of `jaxpr`."""
-    given = {v: a for v, a in zip(equation.invars, operands, strict=True) if isinstance(v, jex.Var)}
-    debug_info = jaxpr.debug_info.with_unknown_names()
-    alone = jex.Jaxpr([], list(given), equation.outvars, [equation], equation.effects, debug_info)
-    return jax.core.eval_jaxpr(alone, [], *given.values())
 
 
 def scan_counts(equation: Any) -> tuple[int, int]:

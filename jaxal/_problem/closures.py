@@ -12,7 +12,7 @@ from jaxal._base.caches import recent
 from jaxal._base.kernels import equations
 from jaxal._base.pytree import Skeleton, split
 from jaxal._problem.checks import with_bad_points
-from jaxal._problem.model import Functions, Model, Values, inspect, vectorised
+from jaxal._problem.model import Functions, Model, Values, inspect
 
 
 class _Open(Exception):
@@ -41,13 +41,13 @@ def _hoist(model: Model) -> tuple[Model, list[Any]]:
     """A model that holds no tracer, and the tracers that it takes after the arrays of `args`."""
     if not model.traceable:
         return model, []
-    point = jax.ShapeDtypeStruct((model.size,), model.dtype)
-    closed = jax.make_jaxpr(model.at)(point, model.args.shapes)
+    point, shapes = model.shapes
+    closed = jax.make_jaxpr(model.at)(point, shapes)
     model = dataclasses.replace(model, explicit=_captures_explicit(closed))
     tracers = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
     if not tracers:
         return model, []
-    args, count = model.args.followed_by(split(tracers, model.dtype)[1].shapes), len(model.args.shapes)
+    more, count = split(tracers, model.dtype)[1].shapes, len(shapes)
 
     def opened(x: Array, arrays: list[Any]) -> list[Any]:
         hoisted = iter(arrays[count:])
@@ -55,13 +55,13 @@ def _hoist(model: Model) -> tuple[Model, list[Any]]:
         return jax.core.eval_jaxpr(closed.jaxpr, filled, x, *arrays[:count])
 
     # A jaxpr may hold on to its constants, so the model is made of a second one, which never saw a tracer.
-    clean = jex.jaxpr_as_fun(jax.make_jaxpr(opened)(point, args.shapes))
+    clean = jex.jaxpr_as_fun(jax.make_jaxpr(opened)(point, [*shapes, *more]))
 
     @jax.jit
     def at(x: Array, arrays: list[Any]) -> Values:
         return Values(*clean(x, *arrays))
 
-    return dataclasses.replace(model, at=at, over=vectorised(at), args=args), tracers
+    return model.taking(more, at), tracers
 
 
 def _captures_explicit(closed: Any) -> bool:

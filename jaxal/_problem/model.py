@@ -3,8 +3,8 @@
 import dataclasses
 import re
 from collections import Counter, OrderedDict
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,11 @@ class Values(NamedTuple):
     fun: Array
     ineq: Array
     eq: Array
+
+
+At = Callable[[Array, list[Any]], Values]
+Over = Callable[[Array, list[Any], Array], Values]
+Analysis = Literal["sparsity", "rounding", "linearity"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,10 +141,11 @@ class Model:
         over: `Values` at rows of points, given those arrays and a mask of the rows that count.
         explicit: Whether it captures an array on a mesh with explicit axes, and so runs only on that mesh.
         diagnose: What the model's library says of a flat point where it fails, given the arrays of `args`.
+        distrusted: The analyses of its trace that its values have refuted, and that are therefore not made.
     """
 
-    at: Callable[[Array, list[Any]], Values]
-    over: Callable[[Array, list[Any], Array], Values]
+    at: At
+    over: Over
     size: int
     dtype: np.dtype
     args: Skeleton
@@ -148,9 +154,26 @@ class Model:
     traceable: bool
     explicit: bool = False
     diagnose: Callable[[Any, list[Any]], str] | None = None
+    distrusted: tuple[Analysis, ...] = ()
+
+    @property
+    def count(self) -> int:
+        """The number of constraints."""
+        return len(self.ineq_names) + len(self.eq_names)
+
+    @property
+    def shapes(self) -> tuple[jax.ShapeDtypeStruct, list[jax.ShapeDtypeStruct]]:
+        """Those of the arguments of `at`."""
+        return jax.ShapeDtypeStruct((self.size,), self.dtype), self.args.shapes
+
+    def taking(self, more: Sequence[jax.ShapeDtypeStruct], at: At, over: Over | None = None) -> "Model":
+        """The model of these functions, which take `more` arrays after those of `args`."""
+        shapes = [*self.args.shapes, *more]
+        args = Skeleton(jax.tree.structure(shapes), tuple(shapes))
+        return dataclasses.replace(self, at=at, over=over or vectorised(at), args=args)
 
 
-def vectorised(at: Callable[[Array, list[Any]], Values]) -> Callable[[Array, list[Any], Array], Values]:
+def vectorised(at: At) -> Over:
     """The `over` of a traced model, which evaluates all rows, whether they count or not."""
     return lambda x, arrays, _counted: jax.vmap(at, (0, None))(x, arrays)
 

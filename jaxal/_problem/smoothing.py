@@ -11,81 +11,64 @@ caution of 1 the quadratic model is never below the function, as in iteratively 
 Values and first derivatives do not depend on the caution.
 """
 
-import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._base.caches import recent
-from jaxal._base.jaxprs import interpret
-from jaxal._base.kernels import equations
-from jaxal._problem import analysis
-from jaxal._problem.kinks import kink_equations
+from jaxal._problem.kinks import roundable
 from jaxal._problem.model import Model, Values
+from jaxal._problem.walk import Scan, Site, Walk, evaluate_alone
 
 
 @recent
 def smoothed(model: Model) -> Model | None:
     """The model that takes the caution and w after the arrays of `args`; None if it has no kink to round."""
-    if not model.traceable:
+    if not model.traceable or "rounding" in model.distrusted:
         return None
-    closed = analysis.trace(model)
-    if not (kinks := {id(equation) for equation in kink_equations(closed.jaxpr)}):
+    closed, sites = roundable(model)
+    if not sites:
         return None
 
     @jax.jit
     def at(x: Array, arrays: list[Any]) -> Values:
         *data, caution, width = arrays
-        return Values(*_Rounder(kinks, width, caution).call(closed, [x, *data]))
+        return Values(*_Rounder(sites, width, caution).call(closed, [x, *data]))
 
-    args = model.args.followed_by([jax.ShapeDtypeStruct((), model.dtype)] * 2)
-    return dataclasses.replace(model, at=at, args=args)
+    return model.taking([jax.ShapeDtypeStruct((), model.dtype)] * 2, at)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Rounder:
-    """Evaluates jaxprs with the equations of these `kinks`, given by their `id`, rounded over `width`."""
+class _Rounder(Walk[Any]):
+    """Evaluates a trace with the kinks at these `sites` rounded over `width`."""
 
-    kinks: set[int]
-    width: Array
-    caution: Array
+    def __init__(self, sites: frozenset[Site], width: Array, caution: Array) -> None:
+        self._around = {site[: depth + 1] for site in sites for depth in range(len(site))}
+        self.width, self.caution = width, caution
 
-    def call(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
-        apply = functools.partial(self._apply, closed.jaxpr)
-        return interpret(closed.jaxpr, [*closed.consts, *operands], apply, lambda value: value)
+    def constant(self, value: Any) -> Any:
+        return value
 
-    def _apply(self, jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
-        parameters = equation.params
-        if id(equation) in self.kinks:
-            return [
-                self._rounded(equation, [jnp.asarray(a, equation.outvars[0].aval.dtype) for a in operands])
-            ]
-        inside = (e for inner in jex.jaxprs_in_params(parameters) for e in equations(inner))
-        if any(id(e) in self.kinks for e in inside):
-            if (closed := analysis.body(equation)) is not None:
-                return self.call(closed, operands)
-            if equation.primitive.name == "cond":
-                branches = [functools.partial(self.call, branch) for branch in parameters["branches"]]
-                return lax.switch(operands[0], branches, operands[1:])
-            if equation.primitive.name == "scan":
-                return self._scan(equation, operands)
-        return analysis.evaluate_alone(jaxpr, equation, operands)
+    def concerns(self, equation: Any, operands: list[Any]) -> bool:
+        return self.site in self._around
 
-    def _scan(self, equation: Any, operands: list[Any]) -> list[Any]:
-        parameters, (constants, carried) = equation.params, analysis.scan_counts(equation)
+    def skip(self, equation: Any, operands: list[Any]) -> list[Any]:
+        return evaluate_alone(equation, operands)
 
-        def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = self.call(parameters["jaxpr"], [*operands[:constants], *carry, *rows])
-            return results[:carried], results[carried:]
+    def cond(self, equation: Any, index: Any, operands: list[Any]) -> list[Any]:
+        return lax.switch(
+            index, [functools.partial(self.call, b) for b in equation.params["branches"]], operands
+        )
 
-        first, rows = operands[constants : constants + carried], operands[constants + carried :]
-        last, stacked = lax.scan(step, first, rows, parameters["length"], parameters["reverse"])
+    def scan(self, equation: Any, scan: Scan[Any]) -> list[Any]:
+        turn = functools.partial(self.turn, scan)
+        last, stacked = lax.scan(turn, scan.carry, scan.rows, scan.length, scan.reverse)
         return [*last, *stacked]
+
+    def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        return [self._rounded(equation, [jnp.asarray(a, equation.outvars[0].aval.dtype) for a in operands])]
 
     def _rounded(self, equation: Any, operands: list[Array]) -> Array:
         match equation.primitive.name, operands:

@@ -59,5 +59,4 @@ def _model(model: Model, log: tuple[int, ...]) -> Model:
     def over(z: Array, arrays: list[Any], counted: Array) -> Values:
         return model.over(points(z, log, arrays), arrays[:-2], counted)
 
-    args = model.args.followed_by([jax.ShapeDtypeStruct((model.size,), model.dtype)] * 2)
-    return dataclasses.replace(model, at=at, over=over, args=args)
+    return model.taking([jax.ShapeDtypeStruct((model.size,), model.dtype)] * 2, at, over)

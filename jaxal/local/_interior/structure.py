@@ -13,7 +13,8 @@ import functools
 import numpy as np
 
 from jaxal._base.caches import recent
-from jaxal._derivatives import compression, sparsity
+from jaxal._derivatives import claims, compression, sparsity
+from jaxal._derivatives.claims import Claim
 from jaxal._derivatives.compression import Compression
 from jaxal._derivatives.jacobians import choose_mode, supports, values
 from jaxal._derivatives.lagrangian import argument_shapes, hessian_product_work, lagrangian_gradient
@@ -48,6 +49,7 @@ class Structure:
         dense_rows: The constraints that `jacobian` leaves out.
         exact: Whether the Hessian is. It is then compressed by `hessian`, or dense if that is None.
         band: None for a dense factorisation.
+        claims: What all this takes for granted of the model.
     """
 
     model: Model
@@ -58,6 +60,7 @@ class Structure:
     exact: bool
     hessian: Compression | None = None
     band: Band | None = None
+    claims: tuple[Claim, ...] = ()
 
     @property
     def count(self) -> int:
@@ -120,6 +123,7 @@ def structure(model: Model, derivatives: str, hessian: str) -> Structure:
     asked = choose_mode(model, derivatives)
     if asked != "finite" and (rounded := smoothed(model)) is not None and supports(rounded, asked):
         first = _first_order(rounded, derivatives, is_smoothed=True)
+        first = dataclasses.replace(first, claims=(claims.rounding(model, rounded), *first.claims))
     else:
         first = _first_order(model, derivatives, is_smoothed=False)
     quasi_newton = _with_band(first)
@@ -129,7 +133,7 @@ def structure(model: Model, derivatives: str, hessian: str) -> Structure:
         if hessian == "exact":
             raise ValueError("hessian is 'exact', but JAX cannot differentiate this model twice; use 'auto'")
         return quasi_newton
-    exact = _with_band(dataclasses.replace(first, exact=True, hessian=_compressed_hessian(first)))
+    exact = _with_band(_second_order(first))
     products = model.size if exact.hessian is None else len(exact.hessian.seeds)
     passes = len(first.jacobian.seeds) + min(first.dense_rows.size + 1, model.size) + 1
     rival = passes * 2 * analysis.work(analysis.trace(model).jaxpr) + quasi_newton.solving_work
@@ -144,32 +148,48 @@ def _first_order(model: Model, derivatives: str, *, is_smoothed: bool) -> Struct
     """The choices for the Jacobian alone."""
     x, (y, args) = argument_shapes(model)
     pattern = None
-    if y.size and model.size > SMALL and derivatives in ("auto", "forward") and supports(model, "forward"):
+    if (
+        y.size
+        and _seeks_sparsity(model)
+        and derivatives in ("auto", "forward")
+        and supports(model, "forward")
+    ):
         pattern = sparsity.pattern(lambda x, args: values(model, x, args)[1:], x, args)
     rows, columns, dense = pattern or Pattern(_NO_ENTRIES, _NO_ENTRIES, np.arange(y.size))
     dense = np.union1d(dense, np.flatnonzero(np.bincount(rows) > _DENSE_SHARE * model.size))
     kept = ~np.isin(rows, dense)
+    jacobian = compression.of_jacobian(Pattern(rows[kept], columns[kept], dense), y.size, model.size)
     return Structure(
         model=model,
         is_smoothed=is_smoothed,
         mode=choose_mode(model, derivatives, outputs=1 + dense.size),
-        jacobian=compression.of_jacobian(Pattern(rows[kept], columns[kept], dense), y.size, model.size),
+        jacobian=jacobian,
         dense_rows=dense,
         exact=False,
+        claims=(claims.sparse_jacobian(model, jacobian, first_row=1),) if dense.size < y.size else (),
     )
 
 
-def _compressed_hessian(first: Structure) -> Compression | None:
-    model = first.model
-    if model.size <= SMALL or not supports(model, "reverse"):
-        return None
+def _second_order(first: Structure) -> Structure:
+    """The same with an exact Hessian, which is compressed if that pays."""
+    model, full = first.model, dataclasses.replace(first, exact=True)
+    if not (_seeks_sparsity(model) and supports(model, "reverse")):
+        return full
     pattern = sparsity.pattern(
         lambda x, data: lagrangian_gradient(model, x, data)[0], *argument_shapes(model)
     )
     if pattern is None or pattern.dense.size > _DENSE_SHARE * model.size:
-        return None
-    compressed = compression.of_hessian(pattern, model.size)
-    return compressed if len(compressed.seeds) < model.size / 2 else None
+        return full
+    hessian = compression.of_hessian(pattern, model.size)
+    if len(hessian.seeds) >= model.size / 2:
+        return full
+    return dataclasses.replace(
+        full, hessian=hessian, claims=(*first.claims, claims.sparse_hessian(model, hessian))
+    )
+
+
+def _seeks_sparsity(model: Model) -> bool:
+    return model.size > SMALL and "sparsity" not in model.distrusted
 
 
 def _with_band(dense: Structure) -> Structure:

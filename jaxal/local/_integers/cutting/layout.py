@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxal._base.caches import recent
-from jaxal._derivatives import compression, sparsity
+from jaxal._derivatives import claims, compression, sparsity
+from jaxal._derivatives.claims import Claim
 from jaxal._derivatives.jacobians import choose_mode, supports, values
 from jaxal._derivatives.lagrangian import hessian_product_work
 from jaxal._derivatives.sparsity import Pattern
 from jaxal._problem.model import Model
-from jaxal._problem.smoothing import smoothed
 
 ADDED = 2  # the variables of the relaxation that follow x
 
@@ -44,6 +44,7 @@ class Layout:
         columns: Those of each narrow row. It is padded with columns outside its pattern.
         seeds: The colours of a compressed Jacobian of the `nonlinear` functions.
         dense: The mask of the `nonlinear` functions that the colours leave out.
+        claims: What all this takes for granted of the model.
     """
 
     model: Model
@@ -57,6 +58,7 @@ class Layout:
     columns: np.ndarray
     seeds: np.ndarray
     dense: np.ndarray
+    claims: tuple[Claim, ...]
 
     @property
     def numbers(self) -> int:
@@ -93,15 +95,16 @@ class Layout:
 def layout(model: Model, derivatives: str) -> Layout | None:
     """The layout; None if the model has no exact derivatives, or is too large for a dense basis.
 
-    Nor is there one in float32, which has too few digits for the ε of `qp`.
+    Nor is there one in float32, which has too few digits for the ε of `qp`, or if the trace has misled.
     """
     if (
         model.dtype != np.float64
+        or {"sparsity", "linearity"} & set(model.distrusted)
         or model.size**2 > _MOST_NUMBERS
         or choose_mode(model, derivatives) == "finite"
     ):
         return None
-    pattern, curved = _patterns(model)
+    pattern, curved, claimed = _patterns(model)
     nonlinear, is_equality = np.flatnonzero(curved.any(1)), np.arange(len(pattern)) > len(model.ineq_names)
     limits = np.where(is_equality, _MOST_EQUALITY_CUTS, _MOST_CUTS)
     sizes = np.minimum(2 * curved.sum(1) + _SPARE_CUTS, limits)
@@ -132,34 +135,35 @@ def layout(model: Model, derivatives: str) -> Layout | None:
         columns=columns,
         seeds=seeds,
         dense=dense,
+        claims=claimed,
     )
     return found if found.numbers <= _MOST_NUMBERS else None
 
 
-def _patterns(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """For each function, the masks of the variables that it depends on, and that its gradient does."""
-    x = jax.ShapeDtypeStruct((model.size,), model.dtype)
-    shape = 1 + len(model.ineq_names) + len(model.eq_names), model.size
+def _patterns(model: Model) -> tuple[np.ndarray, np.ndarray, tuple[Claim, ...]]:
+    """For each function, the masks of the variables that it depends on, and in which it is nonlinear."""
+    (x, args), shape = model.shapes, (1 + model.count, model.size)
+    function, everything = functools.partial(values, model), np.ones(shape, bool)
     if not supports(model, "forward"):
-        return np.ones(shape, bool), np.ones(shape, bool)
-    rounded = smoothed(model)  # a kink has no second derivative to show that it is there
-    curved = rounded if rounded is not None and supports(rounded, "forward") else model
+        return everything, everything, ()
 
     def slopes(x: Array, data: Any) -> Array:
-        return jax.jvp(lambda x: values(curved, x, data[1]), (x,), (data[0],))[1]
+        return jax.jvp(lambda x: function(x, data[1]), (x,), (data[0],))[1]
 
-    first = _mask(sparsity.pattern(functools.partial(values, model), x, model.args.shapes), shape)
+    first, hidden = sparsity.pattern(function, x, args), sparsity.hidden_curvature(function, x, args)
     try:
-        return first, first & _mask(sparsity.pattern(slopes, x, (x, curved.args.shapes)), shape)
+        second = sparsity.pattern(slopes, x, (x, args))
     except Exception:  # each library refuses a second derivative with an error of its own
-        return first, first
-
-
-def _mask(pattern: Pattern | None, shape: tuple[int, int]) -> np.ndarray:
-    mask = np.full(shape, pattern is None)
-    if pattern is not None:
-        mask[pattern.rows, pattern.columns] = mask[pattern.dense] = True
-    return mask
+        second = None
+    sloped, bent, broken = (
+        everything if each is None else each.mask(shape) for each in (first, second, hidden)
+    )
+    curved, claimed = (sloped & bent) | broken, []
+    if first is not None:
+        claimed.append(claims.sparse_jacobian(model, compression.of_jacobian(first, *shape)))
+    if (linear := np.flatnonzero(~curved.any(1))).size:
+        claimed.append(claims.linear(model, linear))
+    return sloped | broken, curved, tuple(claimed)
 
 
 def _colours(pattern: np.ndarray, model: Model, derivatives: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,159 @@
+"""What the analyses of a trace claim, each with a test against the model itself.
+
+No set of rules covers all that JAX can trace, so a search relies on a claim only once it has stood at a few
+`Probes`. The analysis behind one that fails is left out for that model. What is not finite shows nothing.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxal._base.caches import recent
+from jaxal._base.pytree import namespace
+from jaxal._derivatives.compression import Compression
+from jaxal._derivatives.jacobians import values
+from jaxal._derivatives.lagrangian import lagrangian_gradient
+from jaxal._problem.model import Analysis, Model
+from jaxal._problem.probes import Probes
+from jaxal._problem.space import Space
+
+_WEIGHTS = np.outer([-1, 1], 2.0 ** np.arange(-4, 5)).ravel()
+_WIDER = 10  # the ratio of the two widths at which a rounded model is tried
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Claim:
+    """A finding of an `analysis`, and whether probes refute it."""
+
+    analysis: Analysis
+    is_refuted: Callable[[Probes], bool]
+    _verdicts: dict[bool, bool] = dataclasses.field(default_factory=dict)  # by whether the data were known
+
+
+def first_refuted(model: Model, claims: Iterable[Claim], space: Space, x0: Any, args: list[Any]) -> Model:
+    """The model that distrusts the analysis behind the first claim to fail; `model` itself if all stand.
+
+    A claim is tried once, at the first call that needs it; and again at the first whose data are known.
+    """
+    probes = None
+    for claim in claims:
+        if (is_real := namespace(space, args) is np) not in claim._verdicts:
+            is_refuted = False
+            # A model that raises gives no verdict. If it does so in the solve too, the user hears of it.
+            with jax.core.eval_context(), np.errstate(all="ignore"), contextlib.suppress(Exception):
+                is_refuted = claim.is_refuted(probes := probes or Probes(model, space, x0, args))
+            claim._verdicts[is_real] = is_refuted
+        if claim._verdicts[is_real]:
+            return _distrusting(model, claim.analysis)
+    return model
+
+
+@recent
+def _distrusting(model: Model, analysis: Analysis) -> Model:
+    return dataclasses.replace(model, distrusted=(*model.distrusted, analysis))
+
+
+def sparse_jacobian(model: Model, compressed: Compression, first_row: int = 0) -> Claim:
+    """That the Jacobian of `values`, from `first_row` on, has no other entries."""
+    return Claim("sparsity", functools.partial(_misses_entries, _slopes, model, compressed, first_row))
+
+
+def sparse_hessian(model: Model, compressed: Compression) -> Claim:
+    """That the Lagrangian's Hessian has none."""
+    return Claim("sparsity", functools.partial(_misses_entries, _curvatures, model, compressed, 0))
+
+
+def linear(model: Model, rows: np.ndarray) -> Claim:
+    """That these rows of `values` are linear."""
+    return Claim("linearity", functools.partial(_bends, model, rows))
+
+
+def rounding(model: Model, rounded: Model) -> Claim:
+    """That the `rounded` model tends to the true one as its width vanishes."""
+    return Claim("rounding", functools.partial(_stays_off, model, rounded))
+
+
+def _slopes(model: Model, x: Array, args: list[Any], direction: Array) -> Array:
+    """The values, and below them their derivatives in a direction."""
+    return jnp.stack(jax.jvp(lambda x: values(model, x, args), (x,), (direction,)))
+
+
+def _curvatures(model: Model, x: Array, args: list[Any], direction: Array) -> Array:
+    """The same for the Lagrangian's gradient, with multipliers at which no two rows cancel."""
+    data = jnp.asarray(np.random.default_rng(0).uniform(1, 2, model.count), x.dtype), args
+    return jnp.stack(jax.jvp(lambda x: lagrangian_gradient(model, x, data)[0], (x,), (direction,)))
+
+
+def _misses_entries(
+    function: Callable[..., Array], model: Model, compressed: Compression, first_row: int, probes: Probes
+) -> bool:
+    """Whether the compressed entries fail to foretell the products in random directions.
+
+    A direction gives each column of one colour a power of 2 for its weight. That scales a lone entry without
+    any rounding error, so even a row in which all cancels cannot fail by chance.
+    """
+    product, (rows, columns, seeds, sources, dense) = probes.compiled(function, model), compressed
+    seeds, is_read = np.r_[seeds, ~seeds.any(0)[None]], ~np.isin(rows, dense)
+    for points, data in probes.cases:
+        args = [*data, *(np.ones((), model.dtype) for _ in model.args.shapes[len(data) :])]  # see `smoothed`
+        for x in points:
+            weights = probes.random.choice(_WEIGHTS, model.size)
+            plain, weighted = (
+                np.array([product(x, args, seed.astype(x.dtype))[1, first_row:] for seed in directions])
+                for directions in (seeds, seeds * weights[None])
+            )
+            foretold = np.zeros_like(plain)
+            foretold.flat[sources[is_read]] = plain.flat[sources[is_read]] * weights[columns[is_read]]
+            if np.delete(_differ(weighted, foretold, _largest(weighted)), dense, axis=1).any():
+                return True
+    return False
+
+
+def _bends(model: Model, rows: np.ndarray, probes: Probes) -> bool:
+    """Whether the tangent at one point misses the value at the next."""
+    product = probes.compiled(_slopes, model)
+    for points, args in probes.cases:
+        steps = np.roll(points, -1, axis=0) - points
+        found, change = np.stack(
+            [product(x, args, d)[:, rows] for x, d in zip(points, steps, strict=True)], 1
+        )
+        following = np.roll(found, -1, axis=0)
+        if _differ(found + change, following, 1 + abs(found) + abs(following)).any():
+            return True
+    return False
+
+
+def _stays_off(model: Model, rounded: Model, probes: Probes) -> bool:
+    """Whether at a small width a value is not finite, or has settled elsewhere than the true one.
+
+    A far smaller width would be lost in the rounding of the values, and its harm with it.
+    """
+    true, near = probes.compiled(values, model), probes.compiled(values, rounded)
+    eps, caution = np.finfo(model.dtype).eps, np.ones((), model.dtype)
+    widths = np.array([1, _WIDER], model.dtype) * eps ** (1 / 3)
+    for points, args in probes.cases:
+        for x in points:
+            if not np.isfinite(exact := true(x, args)).all():
+                continue
+            narrow, wide = (near(x, [*args, caution, width]) for width in widths)
+            has_settled = abs(wide - narrow) <= eps ** (1 / 4) * abs(narrow - exact)
+            if np.any(~np.isfinite(narrow) | (has_settled & _differ(narrow, exact, 1 + abs(exact)))):
+                return True
+    return False
+
+
+def _largest(rows: np.ndarray) -> np.ndarray:
+    return np.max(abs(rows), axis=0, where=np.isfinite(rows), initial=np.finfo(rows.dtype).tiny ** 0.5)
+
+
+def _differ(these: np.ndarray, those: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Where two finite numbers share less than a third of their digits, as measured against `size`."""
+    gap = abs(these - those)
+    return np.isfinite(gap) & (gap > np.finfo(gap.dtype).eps ** (1 / 3) * size)
