@@ -86,16 +86,30 @@ def test_a_rate_over_ten_decades_is_fitted_in_every_run():
     assert_allclose(runs.x, [[4e-16, 2200, 5200]] * 8, rtol=1e-5)
 
 
-def test_log_serves_any_method_and_reaches_the_bounds_exactly():
-    def distance(x):
-        return (jnp.log10(x["rate"]) + 7) ** 2 + jnp.log(x["least"]) - jnp.log(x["most"])
+def distance(x):
+    return (jnp.log10(x["rate"]) + 7) ** 2 + jnp.log(x["least"]) - jnp.log(x["most"])
 
-    lower, upper = {"rate": 1e-9, "least": 0.1, "most": 0.3}, {"rate": 1e9, "least": 7, "most": 1e3}
-    problem = Problem(distance, lower=lower, upper=upper, log=True)
-    x = jax.jit(lambda: jaxal.solve(problem, SAMPLING, seeds=1, max_evals=5000).x)()
+
+DECADES = Problem(
+    distance,
+    lower={"rate": 1e-9, "least": 0.1, "most": 0.3},
+    upper={"rate": 1e9, "least": 7, "most": 1e3},
+    log=True,
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", jaxal.methods.__all__)
+def test_log_serves_any_method(method):
+    x = jaxal.solve(DECADES, method, seeds=2, max_evals=20_000).x
+    assert x == pytest.approx({"rate": 1e-7, "least": 0.1, "most": 1e3}, rel=0.01)
+
+
+def test_log_reaches_the_bounds_exactly_under_jit():
+    x = jax.jit(lambda: jaxal.solve(DECADES, SAMPLING, seeds=1, max_evals=5000).x)()
     assert x["rate"] == pytest.approx(1e-7, rel=0.05)
     assert (x["least"], x["most"]) == (0.1, 1e3)
-    assert problem.log == {"rate": True, "least": True, "most": True}
+    assert DECADES.log == {"rate": True, "least": True, "most": True}
 
 
 @pytest.mark.parametrize(
