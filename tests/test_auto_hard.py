@@ -69,7 +69,11 @@ def test_a_convex_problem_of_twenty_integers_stops_long_before_its_budget():
 
 
 def test_twenty_variables_in_order():
-    """Each must find a well of its own, and a start whose variables tie sends several into one."""
+    """Each must find a well of its own, and a start whose variables tie sends several into one.
+
+    Rounding decides which runs succeed, so this counts them. Nearly all do, and about half if random
+    starts are not reflected into the order.
+    """
     wells = np.linspace(1, 99, 20)
     problem = Problem(
         lambda x: -jnp.sum(jnp.tanh(2 * jnp.sum(jnp.exp(-((x[:, None] - wells[None]) ** 2) / 8), axis=0))),
@@ -77,9 +81,9 @@ def test_twenty_variables_in_order():
         upper=100,
         ineq=lambda x: x[:-1] - x[1:],
     )
-    answer = float(problem.evaluate(wells).fun)
-    result = solve(problem, seeds=4, target=answer, max_evals=20_000)
-    assert np.all(result.runs.status == Status.TARGET_REACHED)
+    target = float(problem.evaluate(wells).fun) + 0.01  # an empty well costs 0.3
+    runs = solve(problem, seeds=32, target=target, max_evals=20_000).runs
+    assert np.sum(runs.status == Status.TARGET_REACHED) >= 25
 
 
 def test_a_constraint_that_the_first_population_never_violates_may_be_in_any_units():
