@@ -4,15 +4,30 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 INSTALL := $(PIP) --editable
 EXTRAS := bench
+# Further requirements for pip, such as jax==0.10.2.
+PINS ?=
+# A file's tests share compilations, so they stay on one worker. tests/conftest.py puts the files in order.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint docs bench gpu-check gpu-limits gpu-bench
+.PHONY: demo test test-all test-newest upgrade-and-test lint docs bench gpu-check gpu-limits gpu-bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxal solve g07 --seeds 30 --method hgpsal
 
-# A file's tests share compilations, so they stay on one worker.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
+
+# Only Python 3.12 and later get the newest JAX, so this has an environment of its own. Name one with PYTHON=.
+test-newest:
+	@$(MAKE) --no-print-directory upgrade-and-test VENV=$(VENV)-newest PINS=
+
+upgrade-and-test: $(VENV)/.installed-test
+	$(PIP) --upgrade jax jaxlib
+	@$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
+	$(PYTEST) @tests/newest.txt
 
 # mypy does not follow setuptools' package-dir mapping, so it reads a copy laid out as the wheel is.
 lint: $(VENV)/.installed-dev
@@ -53,9 +68,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml jaxal/_base/version.py | $(BIN)/pip
-	$(INSTALL) .
+	$(INSTALL) . $(PINS)
 	@touch $@
 
 $(VENV)/.installed-%: pyproject.toml jaxal/_base/version.py | $(BIN)/pip
-	$(INSTALL) '.[$*]'
+	$(INSTALL) '.[$*]' $(PINS)
 	@touch $@ $(VENV)/.installed

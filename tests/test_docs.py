@@ -81,7 +81,7 @@ def test_the_gallery_has_every_example():
 
 @pytest.fixture(scope="module")
 def mathml():
-    pytest.importorskip("mkdocs", reason="the site needs the docs extra")
+    pytest.importorskip("mkdocs", reason="mkdocs is in the dev extra")
     return runpy.run_path(str(ROOT / "docs" / "_hooks" / "formulas.py"))["mathml"]
 
 

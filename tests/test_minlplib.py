@@ -26,7 +26,7 @@ DISC = text(
 
 @pytest.fixture
 def study(monkeypatch):
-    pytest.importorskip("pyscipopt", reason="SCIP is in the bench extra")
+    pytest.importorskip("pyscipopt", reason="SCIP is in the dev extra")
     monkeypatch.syspath_prepend(CHECKOUT)
     return pytest.importorskip("experiments.minlplib")
 

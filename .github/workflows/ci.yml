@@ -14,12 +14,17 @@ concurrency:
 
 jobs:
   checks:
+    name: Python ${{ matrix.python }}, ${{ matrix.jax }} JAX
     runs-on: ubuntu-latest
     timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"]
+        include:
+          - { python: "3.11", jax: oldest, pins: "jax==0.10.2 jaxlib==0.10.2" }
+          - { python: "3.13", jax: newest, pins: "" }
+    env:
+      PINS: ${{ matrix.pins }}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
