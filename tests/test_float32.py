@@ -43,7 +43,7 @@ def test_float32_bounds_make_a_float32_run_though_float64_is_on(name):
 def test_every_method_solves_in_float32_inside_the_users_box(name):
     with jax.enable_x64(False):
         result = jax.device_get(jaxal.solve(PROBLEM, name, seeds=4, max_evals=30_000))
-    assert dtypes(result) == {"float32", "int32", "uint32", "bool"}
+    assert dtypes(result) == {"float32", "int32", "uint32", "uint8", "bool"}
     assert result.feasible
     assert result.fun == pytest.approx(0.3, abs=1e-2)
     assert np.all((result.runs.x >= LOWER) & (result.runs.x <= UPPER))

@@ -73,7 +73,7 @@ def test_the_report_says_when_few_runs_agree():
     result = solve()
     assert "better optimum" not in str(result)
     scattered = dataclasses.replace(result, runs=result.runs._replace(fun=result.fun + np.arange(4.0)))
-    assert "Only 1 of 4 runs" in str(scattered).splitlines()[2]
+    assert "1 of 4" in str(scattered).splitlines()[2]
     assert "better optimum is likely" in str(scattered).splitlines()[2]
 
 

@@ -16,7 +16,7 @@ from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.ranking import rank
 from jaxal._run.state import Inputs, Outcome, Plan
-from jaxal._run.verification import charge
+from jaxal._run.verification import charge, surcharge
 
 
 class Job(NamedTuple):
@@ -51,7 +51,8 @@ def _charged(job: Job, outcomes: Outcome) -> Point:
         return outcomes.best
     xp, points, inputs = namespace(outcomes), outcomes.best, job.inputs
     prices = Multipliers(*(xp.max(xp.nan_to_num(abs(rows)), axis=0) for rows in outcomes.multipliers))
-    return points._replace(fun=points.fun + charge(points, prices, inputs.exact, inputs.ineq_tol))
+    given = inputs.exact, inputs.ineq_tol
+    return points._replace(fun=points.fun + charge(points, prices, *given) + surcharge(points, *given))
 
 
 def _remarks(job: Job, outcomes: Outcome) -> Remarks:

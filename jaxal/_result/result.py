@@ -148,7 +148,9 @@ class Result:
             scale = np.where((width > 0) & (width < np.inf), width, np.maximum(np.abs(x), 1))
             offsets = np.abs(self._flat(self.runs.x) - x) / scale
         distance, maximize = offsets.max(axis=1), self._labels.maximize
-        return summarise(fun, feasible, nfev, distance, self._origins, maximize=maximize)
+        return summarise(
+            fun, feasible, nfev, distance, self._origins, best=float(self.fun), maximize=maximize
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the whole result, or a batch of results, to a file that `jaxal.load` opens."""

@@ -12,6 +12,7 @@ class Summary(NamedTuple):
     """Statistics of the objective over the feasible runs; NaN if there is none.
 
     Attributes:
+        best: The answer's. A run that has used up a default tolerance may have gone beyond it.
         agree: The feasible runs within 1e-4 x |best| of the best, or within 1e-4 of it at the same point.
             Copies count as one: runs of one seed, and those cut off with only what `x0` led to.
         nfev: The mean evaluations of all runs.
@@ -34,17 +35,18 @@ def summarise(
     distance: np.ndarray,
     origins: np.ndarray,
     *,
+    best: float,
     maximize: bool,
 ) -> Summary:
     """The statistics of arrays with a value for each run.
 
-    `distance` is from the best point, in boxes. Runs of equal `origins` are copies.
+    `distance` is from the answer, whose objective is `best`, in boxes. Runs of equal `origins` are copies.
     """
     zero = max(1e-12, float(np.finfo(fun.dtype).eps) ** 1.5)  # what rounding leaves of a sum of squares
     fun, evaluations = fun[feasible].astype(float), float(nfev.mean())
     if not fun.size:
         return Summary(np.nan, np.nan, np.nan, np.nan, feasible.size, 0, 0, evaluations)
-    best, worst = map(float, (fun.max(), fun.min()) if maximize else (fun.min(), fun.max()))
+    worst = float(fun.min() if maximize else fun.max())
     # An optimum of 0 needs an absolute margin, but in small units that alone would cover every local optimum.
     margin = np.maximum(AGREEMENT * abs(best), np.where(distance[feasible] <= _SAME_POINT, AGREEMENT, zero))
     agree = np.unique(origins[feasible][np.abs(fun - best) <= margin]).size

@@ -113,7 +113,12 @@ class SQP(Local):
             state.iterate, ledger, search.evaluate, differentiate, search, stay=no
         )
         iterate, done = termination.check(
-            iterate, linear, _rival(ledger, search), self.max_iterations, rough=no
+            iterate,
+            linear,
+            _rival(ledger, search),
+            self.max_iterations,
+            rough=no,
+            polish=search._hint.is_polish,
         )
         normals = None if state.normals is None else reflection.learn(state.normals, linear.jacobian)
         return _State(iterate=iterate, done=done, normals=normals), ledger
@@ -175,7 +180,12 @@ class SQP(Local):
         # A node that can win and is off the grid will be split, for which a rough solution serves.
         rough = jnp.any(branching.off_grid(point.x, space) > 0)
         checked = termination.check(
-            advanced, linear, _rival(ledger, search), self.max_iterations, rough=rough
+            advanced,
+            linear,
+            _rival(ledger, search),
+            self.max_iterations,
+            rough=rough,
+            polish=search._hint.is_polish,
         )
         # If the problem is convex, its linear model estimates what a node can reach.
         bound = jnp.where(advanced.step.qp.elastic, jnp.inf, point.fun + linear.objective_change)

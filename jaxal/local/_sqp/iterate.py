@@ -21,7 +21,7 @@ class Progress(NamedTuple):
     """How a solve stands."""
 
     penalty: Array  # the cap on each multiplier, in units of |∇f| / |∇c|
-    margin: Array  # how many rounding errors inside its band a constraint is aimed
+    margin: Array  # how many rounding errors inside its band each constraint is aimed
     predicted_reduction: Array  # of the penalty function, by the planned step
     noise: Array  # the rounding error of that function
     nearly_feasible: Array  # whether the point is in the bands, or one short step from them
@@ -29,6 +29,7 @@ class Progress(NamedTuple):
     stalls: Array  # successive iterations that could not beat the run's best, or not lower the violation
     jumps: Array  # successive line searches that met a discontinuity
     iteration: Array
+    landings: Array  # iterations that have only sought the bands; see `termination`
     optimal: Array  # whether the KKT conditions hold
 
 
@@ -55,7 +56,7 @@ def first_iterate(x: Array, *, free: Array, penalty: Array, may_restore: Array, 
         free=free,
         factor=jnp.zeros((space.size, space.size), space.dtype),
         step=zero_step(space, constraints(point).size),
-        progress=_no_progress(penalty),
+        progress=_no_progress(penalty, constraints(point)),
         may_restore=may_restore,
         restoration=zero,
         first_slope=zero,
@@ -68,7 +69,7 @@ def restart_in_box(iterate: Iterate, lower: Array, upper: Array) -> Iterate:
     step = iterate.step._replace(region=iterate.step.region._replace(lower=lower, upper=upper))
     # Near a feasible point a weak penalty would only delay the proof that the box has none.
     penalty = jnp.full_like(iterate.progress.penalty, LARGEST_PENALTY)
-    return iterate._replace(step=step, progress=_no_progress(penalty))
+    return iterate._replace(step=step, progress=_no_progress(penalty, step.weights))
 
 
 def is_nearly_feasible(iterate: Iterate) -> Array:
@@ -76,11 +77,11 @@ def is_nearly_feasible(iterate: Iterate) -> Array:
     return (iterate.point.feasible | iterate.progress.nearly_feasible) & (iterate.progress.iteration > 0)
 
 
-def _no_progress(penalty: Array) -> Progress:
+def _no_progress(penalty: Array, each: Array) -> Progress:
     zero, count = jnp.zeros_like(penalty), jnp.int32(0)
     return Progress(
         penalty=penalty,
-        margin=zero + kkt.margin(zero.dtype),
+        margin=jnp.full_like(each, kkt.margin(zero.dtype)),
         predicted_reduction=zero,
         noise=zero,
         nearly_feasible=jnp.array(False),
@@ -88,5 +89,6 @@ def _no_progress(penalty: Array) -> Progress:
         stalls=count,
         jumps=count,
         iteration=count,
+        landings=count,
         optimal=jnp.array(False),
     )

@@ -31,12 +31,13 @@ from jaxal._run.search import Search
 from jaxal.local._sqp import discontinuity, hessian, line_search, subproblem
 from jaxal.local._sqp.iterate import Iterate
 from jaxal.local._sqp.line_search import Evaluate, Line
-from jaxal.local._sqp.subproblem import Region, constraints, excess, is_equality
+from jaxal.local._sqp.subproblem import Region, Step, constraints, excess, is_equality
 
 # The values of these constants were tuned.
 _LINE_SEARCH_FAILURE = 3  # what a failed line search adds to `Progress.failures`
 _FIRST_RESTORATION = 0.5  # restoration first aims to halve the violation
 _NEARLY_FEASIBLE = 1e-4  # the distance to each band, in scaled variables, that counts as one short step
+_PINCHED = 30  # a multiplier of so many times |∇f| / |∇c| is held up by other constraints, and not by f
 
 Differentiate = Callable[[Ledger, Point], tuple[Ledger, Array]]
 
@@ -105,6 +106,7 @@ def advance(
         cap=progress.penalty * scales.objective / scales.constraints,
         last=iterate.step,
         reset_weights=reset | new_solve,
+        lands=progress.landings > 0,
     )
 
     c, eps = constraints(point), jnp.finfo(point.x.dtype).eps
@@ -114,6 +116,7 @@ def advance(
         nearly_feasible=~step.qp.elastic & jnp.all(excess(c, region) < _NEARLY_FEASIBLE * scales.constraints),
         failures=jnp.where(line.accepted, progress.failures, progress.failures + _LINE_SEARCH_FAILURE),
         jumps=jumps,
+        margin=jnp.where(_is_pinched(step, scales, progress.margin * bands.rounding), 0, progress.margin),
     )
     first_slope = jnp.where(
         new_search, jnp.maximum(scales.objective, iterate.first_slope), iterate.first_slope
@@ -161,6 +164,7 @@ def _next_factor(
     """
     diagonal = hessian.first_diagonal(scales.variables, scales.objective)
     reset = first | ~(line.accepted | line.jump) | hessian.is_overgrown(iterate.factor, diagonal)
+    reset |= iterate.progress.landings > 0
 
     def update() -> Array:
         last, fixed = iterate.step, _fixed_rows(iterate.point.x, iterate.step.region, search)
@@ -188,6 +192,13 @@ def _restoration(iterate: Iterate, best: Point, *, first: Array) -> Array:
     return jnp.where(infeasible, share, 0)
 
 
+def _is_pinched(step: Step, scales: _Scales, insets: Array) -> Array:
+    """The constraints that leave each other no interior, so that only their `insets` make them conflict."""
+    prices = jnp.abs(step.multipliers)
+    is_by_insets = step.qp.elastic & (prices @ excess(step.linearised, step.region) <= 2 * prices @ insets)
+    return is_by_insets & (prices * scales.constraints > _PINCHED * scales.objective)
+
+
 def _bands(
     point: Point,
     jacobian: Array,
@@ -206,7 +217,10 @@ def _bands(
     rounding = kkt.rounding(jnp.abs(jacobian[1:]).__matmul__, point.x, scales.variables, constraints(point))
     high = tolerance - kkt.BAND_INSET * given - margin * rounding
     high = jnp.where(equality, jnp.maximum(high, 0), high)
-    # An equality that is aimed at 0 can only be met to rounding.
-    exact = equality & task.exact[1] & search._hint.is_polish
-    tolerance = jnp.where(exact, jnp.minimum(margin * rounding, task.eq_tol), tolerance)
+    # Aimed at 0, an equality or a pinched inequality can only be met to rounding.
+    is_tight = jnp.where(equality, task.exact[1], task.exact[0] & (margin == 0)) & search._hint.is_polish
+    reach = jnp.maximum(margin, kkt.margin(margin.dtype)) * rounding
+    tolerance = jnp.where(
+        is_tight, jnp.minimum(reach, jnp.where(equality, task.eq_tol, task.ineq_tol)), tolerance
+    )
     return _Bands(tolerance=tolerance, low=jnp.where(equality, -high, -jnp.inf), high=high, rounding=rounding)

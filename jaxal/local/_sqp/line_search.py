@@ -51,7 +51,8 @@ def backtrack(iterate: Iterate, evaluate: Evaluate, ledger: Ledger, *, skip: Arr
     """Search along the iterate's step.
 
     An iterate that was never evaluated accepts any trial. A `forced` step accepts the first finite one, or
-    else the last. With `skip` the iterate's own point is accepted, and nothing is evaluated.
+    else the last, and a landing the first that is feasible or nearer to it. With `skip` the iterate's own
+    point is accepted, and nothing is evaluated.
     """
     origin, step, progress = iterate.point, iterate.step, iterate.progress
     level = penalty_function(origin, step)
@@ -61,6 +62,8 @@ def backtrack(iterate: Iterate, evaluate: Evaluate, ledger: Ledger, *, skip: Arr
         ledger, point = evaluate(line.ledger, jnp.clip(x, step.region.lower, step.region.upper))
         rise, predicted = penalty_function(point, step) - level, line.length * progress.predicted_reduction
         accepted = (origin.fun == jnp.inf) | (rise <= progress.noise - _ARMIJO * predicted)
+        is_nearer = point.feasible | (point.violation <= origin.violation)
+        accepted = jnp.where(progress.landings > 0, is_nearer, accepted)
         accepted |= forced & ((rise < jnp.inf) | (line.trials + 1 == _MOST_TRIALS))
         line = line._replace(accepted=accepted, trials=line.trials + 1)
         line = lax.cond(accepted, lambda: line, lambda: _after_rejection(line, step, point, rise, predicted))

@@ -103,12 +103,16 @@ def solve(
     cap: Array,
     last: Step,
     reset_weights: Array,
+    lands: Array,
 ) -> Step:
-    """The step from `point`. The `last` step gives a guess of the active set, and the old weights."""
+    """The step from `point`. The `last` step gives a guess of the active set, and the old weights.
+
+    One that `lands` is the shortest way to the bands. It ignores the objective, and keeps the multipliers.
+    """
     gradient, normals = jacobian[0], jacobian[1:]
     programme, row_norms = _programme(point, jacobian, factor, region, cap, last, search)
-    solution = cpu.solve_qp(programme, search)
-    multipliers = (solution.multipliers / row_norms)[: cap.size]
+    solution = cpu.solve_qp(programme._replace(gradient=jnp.where(lands, 0, programme.gradient)), search)
+    multipliers = jnp.where(lands, last.multipliers, (solution.multipliers / row_norms)[: cap.size])
     d = jnp.clip(point.x + factor @ solution.y, region.lower, region.upper) - point.x
     # Powell's weights fall by halves, too slowly for the huge ones that an inconsistent subproblem leaves.
     reset_weights |= last.qp.elastic & ~solution.elastic

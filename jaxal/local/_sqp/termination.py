@@ -16,6 +16,9 @@ A step is *blocked* if the subproblem is elastic and promises almost no reductio
 stationary point of the penalty function that is infeasible. The remedy is a larger penalty (Nocedal and
 Wright, 2006, chapter 18) and, when that is at its limit, a more modest aim for restoration.
 
+A polish that would end outside its bands, as it does on a kink, first *lands*: it takes the shortest steps to
+them, and aims further inside each time. If they are convex and have an interior, that soon gets there.
+
 The values of all constants here were tuned. "Size" is `kkt.objective_size`.
 """
 
@@ -29,6 +32,7 @@ from jaxal.local._sqp.iteration import Linearisation
 from jaxal.local._sqp.subproblem import constraints, excess
 
 _MOST_STALLS = 2  # one short step may be an accident of the Hessian
+_MOST_LANDINGS = 12  # by then the margin has grown from rounding to far beyond a default tolerance
 _MOST_FAILURES = 9  # three failed line searches, or nine optima just outside the bands
 
 _DOMINATED = 1e-3  # a solve cannot catch up if what remains is this share of its gap to the best point
@@ -45,7 +49,7 @@ _RESTORATION_RANGE = 3  # restoration goes on only within this factor of the run
 
 
 def check(
-    iterate: Iterate, linear: Linearisation, best: Point, max_iterations: int, *, rough: Array
+    iterate: Iterate, linear: Linearisation, best: Point, max_iterations: int, *, rough: Array, polish: Array
 ) -> tuple[Iterate, Array]:
     """The iterate with its counts and parameters updated, and whether the solve is over."""
     point, step, progress = iterate.point, iterate.step, iterate.progress
@@ -60,6 +64,7 @@ def check(
     winning = rough & progress.nearly_feasible & _is_winning(remaining, gap, size, best)
     blocked = ~linear.within_tolerance & step.qp.elastic & (reduction <= _BLOCKED * violation)
 
+    margin, was_optimal = progress.margin, progress.optimal
     iterate, remedied = _unblock(iterate, blocked, best)
     iterate = _aim_further_inside(iterate, stationary & ~linear.within_tolerance & ~step.qp.elastic)
     progress = iterate.progress._replace(
@@ -69,11 +74,23 @@ def check(
         optimal=point.feasible & linear.is_stationary & (remaining <= eps**0.5 * size + progress.noise),
     )
 
-    converged = stationary & linear.within_tolerance
+    # Once a polish has had to widen its margin, a further step would only give up objective to reach it.
+    is_inside = polish & progress.optimal & jnp.any(margin > kkt.margin(size.dtype))
+    converged = (stationary | is_inside) & linear.within_tolerance
     stalled = progress.stalls >= _MOST_STALLS
     spent = (progress.failures >= _MOST_FAILURES) | (progress.iteration >= max_iterations)
     broken = (point.fun == jnp.inf) | ~jnp.isfinite(reduction)
-    return iterate._replace(progress=progress), converged | stalled | winning | spent | broken
+    was_landing, over = progress.landings > 0, converged | stalled | winning | spent
+    lands = polish & (over | was_landing) & ~linear.within_tolerance & ~step.qp.elastic & ~broken
+    lands &= progress.landings < _MOST_LANDINGS
+    progress = progress._replace(
+        landings=progress.landings + lands,
+        margin=jnp.where(was_landing, _MARGIN_GROWTH * margin, progress.margin),
+        optimal=jnp.where(was_landing, was_optimal, progress.optimal),
+    )
+    # The step that was planned before a landing is not taken.
+    step = step._replace(d=jnp.where(lands & ~was_landing, 0, step.d))
+    return iterate._replace(step=step, progress=progress), (over | was_landing | broken) & ~lands
 
 
 def _is_dominated(remaining: Array, gap: Array, size: Array) -> Array:
