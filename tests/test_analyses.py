@@ -1,4 +1,4 @@
-"""What is read from a trace: the kinks that may be rounded, the linear rows, and generated programs."""
+"""What is read from a trace: the kinks that may be smoothed, the linear rows, and generated programs."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from experiments.stress._steps import STEPS
 from jaxal import Problem
 from jaxal._base.pytree import split
 from jaxal._problem import closures
-from jaxal._problem.kinks import is_smooth, roundable
+from jaxal._problem.kinks import is_smooth, smoothable
 from jaxal._problem.smoothing import smoothed
 from jaxal.local._integers.cutting.layout import layout
 
@@ -27,7 +27,7 @@ def compared_next_turn(x, _):
     return lax.scan(lambda last, new: (jnp.maximum(new, 0), jnp.where(last > 0, 1.0, 0)), 0.0, x)[1].sum()
 
 
-# Each with the number of its kinks that may be rounded.
+# Each with the number of its kinks that may be smoothed.
 KINKED = {
     "index": (lambda x, p: jnp.arange(10.0)[jnp.clip(jnp.floor(x[0]), 0, 9).astype(int)], 0),
     "comparison": (lambda x, p: jnp.where(x[0] >= jnp.maximum(x[0], 1), x[0], 0), 0),
@@ -51,12 +51,12 @@ KINKED = {
 
 
 @pytest.mark.parametrize("name", KINKED)
-def test_a_kink_is_rounded_unless_it_feeds_a_decision_or_may_leave_a_domain(name):
+def test_a_kink_is_smoothed_unless_it_feeds_a_decision_or_may_leave_a_domain(name):
     function, count = KINKED[name]
-    assert len(roundable(model_of(lambda x, p: (function(x, p), None, None), 2))[1]) == count
+    assert len(smoothable(model_of(lambda x, p: (function(x, p), None, None), 2))[1]) == count
 
 
-def test_a_rounded_model_keeps_its_values_at_the_edges():
+def test_a_smoothed_model_keeps_its_values_at_the_edges():
     def edges(x, p):
         rows = [KINKED[name][0](x[index:], p) for index, name in enumerate(["index", "angle", "comparison"])]
         return jnp.clip(x[3], 0, 9), rows, None

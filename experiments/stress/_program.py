@@ -20,7 +20,7 @@ from jaxal._problem.smoothing import smoothed
 from jaxal.local._integers.cutting.layout import layout
 
 _POINTS, _BOUND = 12, 2.0
-_WIDTH, _NEAR = 1e-6, 1e-3  # of the rounded kinks, and how near that keeps the values
+_WIDTH, _NEAR = 1e-6, 1e-3  # of the smoothed kinks, and how near that keeps the values
 _ROUNDING = 1e-9
 _QUICK = {"xla_backend_optimization_level": 0}
 
@@ -49,7 +49,7 @@ class Program(NamedTuple):
         return vectors[2][:2].sum(), vectors[-1], None
 
     def check(self, *, alarms: bool) -> None:
-        """Hold the patterns, the rounded model and the linear rows against the program itself, in float64.
+        """Hold the patterns, the smoothed model and the linear rows against the program itself, in float64.
 
         With `alarms`, also see that the checks which a solve makes find no fault with them.
         """
@@ -57,10 +57,10 @@ class Program(NamedTuple):
         points, args = random.uniform(-_BOUND, _BOUND, (_POINTS, 2 * SIZE)), [random.uniform(-1, 1, SIZE)]
         problem = jaxal.Problem.from_model(self, lower=[-_BOUND] * (2 * SIZE), upper=_BOUND)
         model, _ = model_of(problem._functions, points.dtype, split(args[0], points.dtype)[1])
-        rounded, rows = smoothed(model), layout(model, "auto")
+        smooth, rows = smoothed(model), layout(model, "auto")
         assert rows is not None
         narrow = [*args, np.array(1.0), np.array(_WIDTH)]
-        curved, data = (rounded, narrow) if rounded else (model, args)
+        curved, data = (smooth, narrow) if smooth else (model, args)
         weighted = random.uniform(1, 2, SIZE), data
 
         def gradient(x: Any, weighted: Any) -> jax.Array:
@@ -72,14 +72,14 @@ class Program(NamedTuple):
 
         program = jax.jit(dense, compiler_options=_QUICK)
         true, near, jacobians, hessians = map(np.array, zip(*map(program, points), strict=True))
-        np.testing.assert_allclose(near, true, _NEAR, _NEAR, equal_nan=False, err_msg="rounded model")
+        np.testing.assert_allclose(near, true, _NEAR, _NEAR, equal_nan=False, err_msg="smoothed model")
         _assert_within(jacobians, sparsity.pattern(functools.partial(values, model), *model.shapes))
         _assert_within(hessians, second := sparsity.pattern(gradient, *argument_shapes(curved)))
         misses = true - true[:1] - (points - points[:1]) @ jacobians[0].T
         assert np.all(abs(np.delete(misses, rows.nonlinear, axis=1)) < _ROUNDING), "linear rows"
         if alarms:
             probes = Probes(model, problem._space(), points[0], args)
-            for claim in (*rows.claims, *_others(model, rounded, second)):
+            for claim in (*rows.claims, *_others(model, smooth, second)):
                 assert not claim.is_refuted(probes), f"false alarm about {claim.analysis}"
 
 
@@ -89,8 +89,8 @@ def _assert_within(matrices: np.ndarray, pattern: sparsity.Pattern | None) -> No
         assert not missed.size, f"a pattern of shape {matrices.shape[1:]} lacks {missed[:5].tolist()}"
 
 
-def _others(model: Model, rounded: Model | None, hessian: sparsity.Pattern | None) -> list[claims.Claim]:
-    found = [] if rounded is None else [claims.rounding(model, rounded)]
+def _others(model: Model, smooth: Model | None, hessian: sparsity.Pattern | None) -> list[claims.Claim]:
+    found = [] if smooth is None else [claims.smoothing(model, smooth)]
     if hessian is not None and supports(model, "reverse"):
-        found.append(claims.sparse_hessian(rounded or model, compression.of_hessian(hessian, model.size)))
+        found.append(claims.sparse_hessian(smooth or model, compression.of_hessian(hessian, model.size)))
     return found

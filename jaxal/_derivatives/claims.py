@@ -25,7 +25,7 @@ from jaxal._problem.probes import Probes
 from jaxal._problem.space import Space
 
 _WEIGHTS = np.outer([-1, 1], 2.0 ** np.arange(-4, 5)).ravel()
-_WIDER = 10  # the ratio of the two widths at which a rounded model is tried
+_WIDER = 10  # the ratio of the two widths at which a smoothed model is tried
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,9 +75,9 @@ def linear(model: Model, rows: np.ndarray) -> Claim:
     return Claim("linearity", functools.partial(_bends, model, rows))
 
 
-def rounding(model: Model, rounded: Model) -> Claim:
-    """That the `rounded` model tends to the true one as its width vanishes."""
-    return Claim("rounding", functools.partial(_stays_off, model, rounded))
+def smoothing(model: Model, smooth: Model) -> Claim:
+    """That the `smooth` model tends to the true one as its width vanishes."""
+    return Claim("smoothing", functools.partial(_stays_off, model, smooth))
 
 
 def _slopes(model: Model, x: Array, args: list[Any], direction: Array) -> Array:
@@ -130,12 +130,12 @@ def _bends(model: Model, rows: np.ndarray, probes: Probes) -> bool:
     return False
 
 
-def _stays_off(model: Model, rounded: Model, probes: Probes) -> bool:
+def _stays_off(model: Model, smooth: Model, probes: Probes) -> bool:
     """Whether at a small width a value is not finite, or has settled elsewhere than the true one.
 
     A far smaller width would be lost in the rounding of the values, and its harm with it.
     """
-    true, near = probes.compiled(values, model), probes.compiled(values, rounded)
+    true, near = probes.compiled(values, model), probes.compiled(values, smooth)
     eps, caution = np.finfo(model.dtype).eps, np.ones((), model.dtype)
     widths = np.array([1, _WIDER], model.dtype) * eps ** (1 / 3)
     for points, args in probes.cases:

@@ -5,9 +5,13 @@ The dense rows of a Jacobian are left out, to be taken in reverse mode. Those of
 columns, which each get a colour of their own and are then mirrored.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxal._derivatives.sparsity import Pattern
 
@@ -44,6 +48,13 @@ def of_hessian(pattern: Pattern, size: int) -> Compression:
         sources=np.r_[sources, sources[again]],
         dense=dense,
     )
+
+
+def products(function: Callable[[Array], Array], x: Array, seeds: np.ndarray) -> Array:
+    """The derivatives of `function` along all the seeds, flattened."""
+    # Without the barrier, XLA takes seconds to fold their product with a large constant matrix.
+    directions = lax.optimization_barrier(jnp.asarray(seeds, x.dtype))
+    return jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1])(directions).ravel()
 
 
 def pairs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

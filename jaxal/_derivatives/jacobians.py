@@ -11,6 +11,8 @@ from jax import Array
 from jaxal._base.arrays import indices
 from jaxal._base.caches import recent
 from jaxal._base.kernels import equations
+from jaxal._derivatives import budget
+from jaxal._problem.analysis import trace
 from jaxal._problem.model import Model, Values
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
@@ -19,18 +21,24 @@ MODES = ("auto", "forward", "reverse", "finite")
 
 # Operations that may refuse a mode only when they are lowered.
 _ONE_WAY = ("while", "callback", "custom_vjp", "ffi", "custom_jvp", "nondifferentiable")
-_EXACT: dict[str, Callable[..., Any]] = {"forward": jax.jacfwd, "reverse": jax.jacrev}
+IN_MODE: dict[str, Callable[..., Any]] = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 
 # A reverse pass costs a few forward ones, and compiles more slowly. So reverse mode is preferred only above
-# this many variables for each output, and this many more. Both were tuned.
+# this many variables for each output, and this many more. Both are estimates, and bear on speed alone.
 _REVERSE_COST = 4
 _REVERSE_OVERHEAD = 40
 
 # A difference step is √eps times a variable's size (Nocedal and Wright, 2006, chapter 8). That size is |x|,
-# but near zero a share of the box, up to 1, and far from zero at most so many widths. Both were tuned.
-_LEAST_SIZE = 0.1
+# but near zero a share of the box, up to 1, and far from zero at most so many widths. The error is flat about
+# the best step, so only their orders of magnitude matter.
+LEAST_SIZE = 0.1
 _MOST_SIZE = 100
 _LEAST_ROUNDINGS = 4  # a shorter step would be lost in the rounding of x
+
+
+def finite(entries: Array, wanted: Array | bool = True) -> Array:
+    """Derivatives, with 0 for any that is not finite or not `wanted`."""
+    return jnp.where(jnp.isfinite(entries) & wanted, entries, 0)
 
 
 def stacked(values: Values) -> Array:
@@ -45,7 +53,7 @@ def values(model: Model, x: Array, args: list[Any]) -> Array:
 
 def exact_jacobian(model: Model, mode: str) -> Callable[[Array, list[Any]], Array]:
     """The Jacobian of `values` in "forward" or "reverse" mode, from x and `args`."""
-    return _EXACT[mode](functools.partial(values, model))
+    return IN_MODE[mode](functools.partial(values, model))
 
 
 @recent
@@ -53,10 +61,9 @@ def supports(model: Model, mode: str) -> bool:
     """Whether JAX can differentiate the model in "forward" or "reverse" mode."""
     if not model.traceable:
         return False
-    shapes = jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes
-    names = {equation.primitive.name for equation in equations(jax.make_jaxpr(model.at)(*shapes).jaxpr)}
+    names = {equation.primitive.name for equation in equations(trace(model).jaxpr)}
     try:
-        traced = jax.jit(exact_jacobian(model, mode)).trace(*shapes)
+        traced = jax.jit(exact_jacobian(model, mode)).trace(*model.shapes)
         if any(word in name for name in names for word in _ONE_WAY):
             traced.lower()
     except Exception:  # each library refuses with an error of its own
@@ -70,9 +77,8 @@ def choose_mode(model: Model, asked: str = "auto", outputs: int | None = None) -
         if asked != "finite" and not supports(model, asked):
             raise ValueError(f"derivatives is {asked!r}, a mode that this model does not support; use 'auto'")
         return asked
-    outputs = outputs or 1 + len(model.ineq_names) + len(model.eq_names)
-    wide = model.size > _REVERSE_COST * outputs + _REVERSE_OVERHEAD
-    preferred = ("reverse", "forward") if wide else ("forward", "reverse")
+    is_flat = model.size > _REVERSE_COST * (outputs or 1 + model.count) + _REVERSE_OVERHEAD
+    preferred = ("reverse", "forward") if is_flat else ("forward", "reverse")
     return next((mode for mode in preferred if supports(model, mode)), "finite")
 
 
@@ -92,16 +98,16 @@ def jacobian(
     if mode == "finite":
         ledger, rows = _differences(search, ledger, point, free)
     else:
-        ledger = task.charge_jacobian(ledger)
+        ledger = budget.charge(task, ledger, budget.DENSE)
         rows = exact_jacobian(task.model, mode)(search.space._inside(point.x), task.args)
-    return ledger, jnp.where(jnp.isfinite(rows), rows, 0)
+    return ledger, finite(rows)
 
 
 def _differences(search: Search, ledger: Ledger, point: Point, free: Array | bool) -> tuple[Ledger, Array]:
     """Forward differences towards the farther bound. A variable with a grid moves by one grid step."""
     space, x = search.space, point.x
     size = jnp.minimum(
-        jnp.maximum(jnp.abs(x), jnp.minimum(_LEAST_SIZE * space.width, 1)), _MOST_SIZE * space.width
+        jnp.maximum(jnp.abs(x), jnp.minimum(LEAST_SIZE * space.width, 1)), _MOST_SIZE * space.width
     )
     length = jnp.maximum(jnp.finfo(x.dtype).eps ** 0.5 * size, space.step)
     length = jnp.maximum(length, _LEAST_ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x))

@@ -85,7 +85,7 @@ def hidden_curvature(
     closed = jax.make_jaxpr(function)(x, data)
     if not any(map(hides_curvature, closed.jaxpr.eqns)):
         return NO_ENTRIES
-    # The first pass notes the variables that reach each such place, and the second follows them from there.
+    # The first pass notes the variables that reach each such equation, and the second follows them on.
     notes: dict[Any, Any] = {}
     if _Hidden(x.size, notes).pattern(closed, _unit_sets(x.size)) is None:
         return None
@@ -305,10 +305,10 @@ def _pad(arrays: list[np.ndarray], parameters: Any) -> np.ndarray:
     for axis, (low, high, between) in enumerate(parameters["padding_config"]):
         rows, size = np.moveaxis(padded, axis, 0), padded.shape[axis]
         length = low + size + max(size - 1, 0) * between + high
-        places = low + np.arange(size) * (between + 1)
-        inside = (places >= 0) & (places < length)
+        targets = low + np.arange(size) * (between + 1)
+        inside = (targets >= 0) & (targets < length)
         padded = _filled((length, *rows.shape[1:]), arrays[1])
-        padded[places[inside]] = rows[inside]
+        padded[targets[inside]] = rows[inside]
         padded = np.moveaxis(padded, 0, axis)
     return padded
 
@@ -347,7 +347,7 @@ _INDEXINGS = {
 
 
 def _indexed(equation: Any, operands: list[Any], sets: list[np.ndarray]) -> np.ndarray:
-    """An indexing at known places. JAX tells where each element goes, by moving its number. 0 is none."""
+    """An indexing at known positions. JAX tells where each element goes, by moving its number. 0 is none."""
     name, parameters = equation.primitive.name, equation.params
     count = _INDEXINGS[name].start
     flat = np.concatenate([_filled((1,), _NONE), *(array.ravel() for array in sets[:count])])
@@ -357,7 +357,7 @@ def _indexed(equation: Any, operands: list[Any], sets: list[np.ndarray]) -> np.n
         parameters = parameters | {"fill_value": 0} if name == "gather" else parameters
         moved = np.asarray(equation.primitive.bind(*numbers, *operands[count:], **parameters))
         return flat[moved.ravel()].reshape(moved.shape)
-    # The transpose of a scatter is the gather of each update's place.
+    # The transpose of a scatter is the gather of each update's target.
     zeros, updates = (np.zeros(sets[i].shape, np.float32) for i in (0, 2))
     if zeros.size >= 2 ** np.finfo(np.float32).nmant:
         raise _TooCostly
@@ -367,6 +367,6 @@ def _indexed(equation: Any, operands: list[Any], sets: list[np.ndarray]) -> np.n
             zeros, operands[1], updates, parameters["dimension_numbers"], mode=parameters["mode"]
         )
 
-    (places,) = jax.linear_transpose(scatter, updates)(numbers[0].astype(np.float32))
-    _union.at(flat, np.asarray(places, np.int64).ravel(), sets[2].ravel())
+    (targets,) = jax.linear_transpose(scatter, updates)(numbers[0].astype(np.float32))
+    _union.at(flat, np.asarray(targets, np.int64).ravel(), sets[2].ravel())
     return flat[1:].reshape(zeros.shape)

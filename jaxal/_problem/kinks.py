@@ -1,11 +1,11 @@
-"""Where a model is not smooth, and which of its kinks may be rounded, read from its trace.
+"""Where a model is not smooth, and which of its kinks may be smoothed, read from its trace.
 
-Rounding moves a kink's value a little, also far from the kink. That does no harm in a continuous function,
+Smoothing moves a kink's value a little, also far from the kink. That does no harm in a continuous function,
 but a value that is constant there may lie on the very edge of something. So a kink is spared if it feeds
 
     a decision   such as a comparison, a cast or an index: `table[clip(floor(x), 0, 9).astype(int)]`;
     a domain     together with a kink that moves the other way: in `sqrt(clip(x, 0, 1))` the maximum keeps
-                 the operand inside, and the rounded minimum would push it out.
+                 the operand inside, and the smoothed minimum would push it out.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jaxal._problem.analysis import elements, trace
 from jaxal._problem.model import Model
 from jaxal._problem.walk import Scan, Site, Walk, can_follow, with_own_rule, within
 
-_KINKS = frozenset(("abs", "max", "min", "clamp", "reduce_max", "reduce_min"))  # those that can be rounded
+_KINKS = frozenset(("abs", "max", "min", "clamp", "reduce_max", "reduce_min"))  # those that can be smoothed
 _OTHER_KINKS = frozenset(
     (
         "sort",
@@ -86,7 +86,7 @@ def _flips(equation: Any, index: int) -> bool:
 
 
 class _Moves(NamedTuple):
-    """The kinks whose rounding would move an array that depends on x. Each is one bit of these."""
+    """The kinks whose smoothing would move an array that depends on x. Each is one bit of these."""
 
     up: int = 0
     down: int = 0
@@ -103,7 +103,7 @@ def _joined(moves: Sequence[_Moves | None]) -> _Moves | None:
 
 
 class _Carrier(Walk[_Moves | None]):
-    """Carries the moves through a function that is not itself rounded."""
+    """Carries the moves through a function that is not itself smoothed."""
 
     def cond(self, equation: Any, index: Any, operands: list[Any]) -> list[Any]:
         branches = (self.call(branch, operands) for branch in equation.params["branches"])
@@ -152,7 +152,7 @@ class _Survey(_Carrier):
         self._bits: dict[Site, int] = {}
         self.is_smooth = is_whole = can_follow(closed)
         moves = _joined(self.call(closed, [_Moves(), *[None] * len(model.args.shapes)])) or _Moves()
-        self.roundable = frozenset(s for s, bit in self._bits.items() if is_whole and not bit & moves.far)
+        self.smoothable = frozenset(s for s, bit in self._bits.items() if is_whole and not bit & moves.far)
 
     def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, results = equation.primitive.name, super().apply(equation, operands)
@@ -175,10 +175,10 @@ def is_smooth(model: Model) -> bool:
     return model.traceable and _survey(model).is_smooth
 
 
-def roundable(model: Model) -> tuple[Any, frozenset[Site]]:
-    """The model's trace, and the sites in it of the kinks in x that may be rounded."""
+def smoothable(model: Model) -> tuple[Any, frozenset[Site]]:
+    """The model's trace, and the sites in it of the kinks in x that may be smoothed."""
     survey = _survey(model)
-    return survey.closed, survey.roundable
+    return survey.closed, survey.smoothable
 
 
 # The convex and the concave kinks on which an array rises; None if it does not depend on x.

@@ -27,7 +27,7 @@ class Values(NamedTuple):
 
 At = Callable[[Array, list[Any]], Values]
 Over = Callable[[Array, list[Any], Array], Values]
-Analysis = Literal["sparsity", "rounding", "linearity"]
+Analysis = Literal["sparsity", "smoothing", "linearity"]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,9 @@
-"""A model with its kinks rounded off over a width w, so that Newton's method can settle on many at once:
+"""A model with its kinks smoothed over a width w, so that Newton's method can settle on many at once:
 
     max(a, b) becomes (a + b + r) / 2,   with r = √((a - b)² + w²)    (Chen and Harker, 1993).
 
-`abs`, `min` and `clip` are made of that, and the maximum of an array is a tree of them. A rounded maximum is
-never below the true one, so a point that meets a rounded limit on a sum of them meets the limit itself.
+`abs`, `min` and `clip` are made of that, and the maximum of an array is a tree of them. A smoothed maximum is
+never below the true one, so a point that meets a smoothed limit on a sum of them meets the limit itself.
 
 Away from its kink that function is nearly straight, so a Newton step would leap far across. Its second
 derivative in a - b is therefore raised from w² / 2r³ towards 1 / 2r, by a share called the caution. At a
@@ -19,30 +19,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._base.caches import recent
-from jaxal._problem.kinks import roundable
+from jaxal._problem.kinks import smoothable
 from jaxal._problem.model import Model, Values
 from jaxal._problem.walk import Scan, Site, Walk, evaluate_alone
 
 
 @recent
 def smoothed(model: Model) -> Model | None:
-    """The model that takes the caution and w after the arrays of `args`; None if it has no kink to round."""
-    if not model.traceable or "rounding" in model.distrusted:
+    """The model that takes the caution and w after the arrays of `args`; None if it has no kink to smooth."""
+    if not model.traceable or "smoothing" in model.distrusted:
         return None
-    closed, sites = roundable(model)
+    closed, sites = smoothable(model)
     if not sites:
         return None
 
     @jax.jit
     def at(x: Array, arrays: list[Any]) -> Values:
         *data, caution, width = arrays
-        return Values(*_Rounder(sites, width, caution).call(closed, [x, *data]))
+        return Values(*_Smoother(sites, width, caution).call(closed, [x, *data]))
 
     return model.taking([jax.ShapeDtypeStruct((), model.dtype)] * 2, at)
 
 
-class _Rounder(Walk[Any]):
-    """Evaluates a trace with the kinks at these `sites` rounded over `width`."""
+class _Smoother(Walk[Any]):
+    """Evaluates a trace with the kinks at these `sites` smoothed over `width`."""
 
     def __init__(self, sites: frozenset[Site], width: Array, caution: Array) -> None:
         self._around = {site[: depth + 1] for site in sites for depth in range(len(site))}
@@ -68,9 +68,9 @@ class _Rounder(Walk[Any]):
         return [*last, *stacked]
 
     def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
-        return [self._rounded(equation, [jnp.asarray(a, equation.outvars[0].aval.dtype) for a in operands])]
+        return [self._smoothed(equation, [jnp.asarray(a, equation.outvars[0].aval.dtype) for a in operands])]
 
-    def _rounded(self, equation: Any, operands: list[Array]) -> Array:
+    def _smoothed(self, equation: Any, operands: list[Array]) -> Array:
         match equation.primitive.name, operands:
             case "abs", [a]:
                 return self._maximum(a, -a)

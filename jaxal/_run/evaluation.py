@@ -241,13 +241,3 @@ class Task:
             jnp.any(candidates.merit < leader.merit), lambda: pick(candidates.merit), lambda: leader
         )
         return ledger._replace(best=best, leader=leader, history=history), points
-
-    def charge_jacobian(self, ledger: Ledger, evaluations: int | None = None) -> Ledger:
-        """Count exact derivatives as so many evaluations, by default n; or mark the budget exhausted."""
-        evaluations = evaluations or self.space.size
-        fits = evaluations <= self.max_evals - ledger.nfev
-        return ledger._replace(
-            nfev=jnp.where(fits, ledger.nfev + evaluations, ledger.nfev),
-            njev=jnp.where(fits, ledger.njev + 1, ledger.njev),
-            exhausted=ledger.exhausted | ~fits,
-        )

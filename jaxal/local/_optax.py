@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxal._base.fields import number, part, static, whole
 from jaxal._base.pytree import select
+from jaxal._derivatives import budget
 from jaxal._derivatives.jacobians import MODES, choose_mode, jacobian, relaxes, stacked
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.local import Local, Start
@@ -197,7 +198,7 @@ class Optax(Local):
             return ledger, _finite(weights @ rows)
         differentiate = jax.jacfwd if mode == "forward" else jax.grad
         gradient = differentiate(lambda x: weights @ stacked(task.model.at(x, task.args)))
-        return task.charge_jacobian(ledger), _finite(gradient(search.space._inside(point.x)))
+        return budget.charge(task, ledger, budget.DENSE), _finite(gradient(search.space._inside(point.x)))
 
     def _transformation(self, x: Array) -> Any:
         import optax

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxal._derivatives import jacobians
-from jaxal._derivatives.jacobians import values
+from jaxal._derivatives import budget, jacobians
+from jaxal._derivatives.compression import products
+from jaxal._derivatives.jacobians import IN_MODE, finite, values
 from jaxal._derivatives.lagrangian import lagrangian_gradient
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
@@ -65,30 +66,29 @@ def differentiate(
     if structure.hessian is not None:
         found = products(lambda x: gradient(x)[0], x, structure.hessian.seeds)
         moving = free[structure.hessian.rows] & free[structure.hessian.columns]
-        hessian = _finite(found[structure.hessian.sources], moving)
+        hessian = finite(found[structure.hessian.sources], moving)
     elif structure.exact:
         hessian, all_rows = jax.jacfwd(gradient)(x)  # the Jacobian comes with it
-        hessian, rows = _finite(hessian, free[:, None] & free[None]), _only(all_rows, wanted)
+        hessian, rows = finite(hessian, free[:, None] & free[None]), _only(all_rows, wanted)
 
     if structure.mode == "finite":
         ledger, rows = jacobians.jacobian(search, ledger, point, "finite", free)
     else:
-        ledger = search._task.charge_jacobian(ledger, structure.evaluations)
+        ledger = budget.charge(search._task, ledger, *structure.passes)
     if rows is None:
-        in_mode = jax.jacfwd if structure.mode == "forward" else jax.jacrev
-        rows = in_mode(lambda x: _only(everything(x), wanted))(x)
+        rows = IN_MODE[structure.mode](lambda x: _only(everything(x), wanted))(x)
     sparse = jnp.zeros(0, x.dtype)
     if compressed.rows.size:
         found = products(lambda x: everything(x)[1:], x, compressed.seeds)
-        sparse = _finite(found[compressed.sources], free[compressed.columns])
-    rows = _finite(rows, free[None])
+        sparse = finite(found[compressed.sources], free[compressed.columns])
+    rows = finite(rows, free[None])
     drift = None
     if structure.is_smoothed:
         *data, width = args
         _, (force, found) = jax.jvp(
             lambda w: lagrangian_gradient(model, x, (multipliers, [*data, w])), (width,), (width,)
         )
-        drift = _finite(force, free), _finite(found, jnp.array(True))
+        drift = finite(force, free), finite(found)
     return ledger, Derivatives(
         gradient=rows[0], jacobian=Jacobian(sparse, rows[1:]), hessian=hessian, drift=drift
     )
@@ -121,16 +121,5 @@ def hessian_diagonal(structure: Structure, hessian: Any) -> Array:
     return jnp.zeros(structure.model.size, hessian.dtype).at[structure.hessian.rows[on]].set(hessian[on])
 
 
-def products(function: Any, x: Array, seeds: np.ndarray) -> Array:
-    """The derivatives of `function` along all the seeds, flattened."""
-    # Without the barrier, XLA takes seconds to fold their product with a large constant matrix.
-    directions = lax.optimization_barrier(jnp.asarray(seeds, x.dtype))
-    return jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1])(directions).ravel()
-
-
 def _only(rows: Array, wanted: np.ndarray) -> Array:
     return rows if len(rows) == wanted.size else rows[wanted]
-
-
-def _finite(entries: Array, wanted: Array) -> Array:
-    return jnp.where(wanted & jnp.isfinite(entries), entries, 0)

@@ -4,7 +4,8 @@
     Hessian        compressed if it is sparse, else in full; L-BFGS if that is too costly or does not exist;
     factorisation  as a band if that is much cheaper, else dense.
 
-Costs are estimates from the traces, in elementwise operations.
+Work is estimated from the traces, in elementwise operations. The constants are estimates too, and choose
+between ways that are all correct.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import numpy as np
 
 from jaxal._base.caches import recent
 from jaxal._derivatives import claims, compression, sparsity
+from jaxal._derivatives.budget import DENSE, Passes
 from jaxal._derivatives.claims import Claim
 from jaxal._derivatives.compression import Compression
 from jaxal._derivatives.jacobians import choose_mode, supports, values
@@ -36,8 +38,6 @@ _MOST_TOGETHER = 500
 _QUASI_NEWTON_ITERATIONS = 10  # that do the work of one with exact Hessians, roughly
 _CHEAP = 3e6  # about a millisecond: an exact Hessian that takes no longer is always worth having
 
-_NO_ENTRIES = np.zeros(0, int)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
@@ -46,7 +46,6 @@ class Structure:
     Attributes:
         model: What is differentiated. If `is_smoothed`, it takes the width of its kinks after its `args`.
         mode: "forward", "reverse" or "finite", for the dense rows.
-        dense_rows: The constraints that `jacobian` leaves out.
         exact: Whether the Hessian is. It is then compressed by `hessian`, or dense if that is None.
         band: None for a dense factorisation.
         claims: What all this takes for granted of the model.
@@ -56,7 +55,6 @@ class Structure:
     is_smoothed: bool
     mode: str
     jacobian: Compression
-    dense_rows: np.ndarray
     exact: bool
     hessian: Compression | None = None
     band: Band | None = None
@@ -65,7 +63,12 @@ class Structure:
     @property
     def count(self) -> int:
         """The number of constraints."""
-        return len(self.model.ineq_names) + len(self.model.eq_names)
+        return self.model.count
+
+    @property
+    def dense_rows(self) -> np.ndarray:
+        """The constraints that `jacobian` leaves out."""
+        return self.jacobian.dense
 
     @property
     def is_sparse(self) -> bool:
@@ -86,12 +89,11 @@ class Structure:
         return np.r_[rows, self.hessian.rows], np.r_[columns, self.hessian.columns]
 
     @property
-    def evaluations(self) -> int:
-        """What the derivatives at a point count as: n for a dense matrix, and else its passes."""
-        size, passes = self.model.size, len(self.jacobian.seeds) + 1 + self.dense_rows.size
-        compressed = self.mode == "reverse" and (self.jacobian.rows.size or self.hessian is not None)
-        second = size if self.hessian is None else len(self.hessian.seeds)
-        return (min(passes, size) if compressed else size) + self.exact * second
+    def passes(self) -> tuple[Passes, ...]:
+        """Those of the Jacobian, and of an exact Hessian."""
+        is_compressed = self.mode == "reverse" and (self.jacobian.rows.size or self.hessian is not None)
+        first = len(self.jacobian.seeds) + 1 + self.dense_rows.size if is_compressed else DENSE
+        return (first, DENSE if self.hessian is None else len(self.hessian.seeds))[: 1 + self.exact]
 
     @property
     def numbers(self) -> int:
@@ -107,7 +109,7 @@ class Structure:
 
     @property
     def solving_work(self) -> float:
-        """The cost of one Newton system."""
+        """The work of one Newton system."""
         size, rank = self.model.size, self._low_rank
         if self.band is None:
             multiplications = size**2 * (size / 6 + self.dense_rows.size + rank)
@@ -121,9 +123,9 @@ class Structure:
 def structure(model: Model, derivatives: str, hessian: str) -> Structure:
     """The choices for `InteriorPoint`'s options of these names."""
     asked = choose_mode(model, derivatives)
-    if asked != "finite" and (rounded := smoothed(model)) is not None and supports(rounded, asked):
-        first = _first_order(rounded, derivatives, is_smoothed=True)
-        first = dataclasses.replace(first, claims=(claims.rounding(model, rounded), *first.claims))
+    if asked != "finite" and (smooth := smoothed(model)) is not None and supports(smooth, asked):
+        first = _first_order(smooth, derivatives, is_smoothed=True)
+        first = dataclasses.replace(first, claims=(claims.smoothing(model, smooth), *first.claims))
     else:
         first = _first_order(model, derivatives, is_smoothed=False)
     quasi_newton = _with_band(first)
@@ -136,11 +138,10 @@ def structure(model: Model, derivatives: str, hessian: str) -> Structure:
     exact = _with_band(_second_order(first))
     products = model.size if exact.hessian is None else len(exact.hessian.seeds)
     passes = len(first.jacobian.seeds) + min(first.dense_rows.size + 1, model.size) + 1
-    rival = passes * 2 * analysis.work(analysis.trace(model).jaxpr) + quasi_newton.solving_work
-    # Rounded kinks have a curvature that no quasi-Newton method can follow, so they are worth much more.
-    worth = (_CHEAP + _QUASI_NEWTON_ITERATIONS * rival) * (
-        _QUASI_NEWTON_ITERATIONS if first.is_smoothed else 1
-    )
+    iteration = passes * 2 * analysis.work(analysis.trace(model).jaxpr) + quasi_newton.solving_work
+    worth = _CHEAP + _QUASI_NEWTON_ITERATIONS * iteration
+    if first.is_smoothed:  # no quasi-Newton method can follow the curvature of smoothed kinks
+        worth *= _QUASI_NEWTON_ITERATIONS
     return exact if hessian == "exact" or products * product + exact.solving_work <= worth else quasi_newton
 
 
@@ -155,7 +156,7 @@ def _first_order(model: Model, derivatives: str, *, is_smoothed: bool) -> Struct
         and supports(model, "forward")
     ):
         pattern = sparsity.pattern(lambda x, args: values(model, x, args)[1:], x, args)
-    rows, columns, dense = pattern or Pattern(_NO_ENTRIES, _NO_ENTRIES, np.arange(y.size))
+    rows, columns, dense = pattern or sparsity.NO_ENTRIES._replace(dense=np.arange(y.size))
     dense = np.union1d(dense, np.flatnonzero(np.bincount(rows) > _DENSE_SHARE * model.size))
     kept = ~np.isin(rows, dense)
     jacobian = compression.of_jacobian(Pattern(rows[kept], columns[kept], dense), y.size, model.size)
@@ -164,7 +165,6 @@ def _first_order(model: Model, derivatives: str, *, is_smoothed: bool) -> Struct
         is_smoothed=is_smoothed,
         mode=choose_mode(model, derivatives, outputs=1 + dense.size),
         jacobian=jacobian,
-        dense_rows=dense,
         exact=False,
         claims=(claims.sparse_jacobian(model, jacobian, first_row=1),) if dense.size < y.size else (),
     )

@@ -26,8 +26,9 @@ ADDED = 2  # the variables of the relaxation that follow x
 # A pool holds two cuts for each variable in which its function is nonlinear, and so many more, up to a limit.
 _SPARE_CUTS, _MOST_CUTS = 2, 40
 _MOST_EQUALITY_CUTS = 4  # an equality is nonconvex, so its cuts do not last
+# The rest are estimates of work.
 _GATHER_COST = 4  # of an entry of a narrow row, in those of a full one
-_REVERSE_COST = 8  # of a reverse pass, in colours
+_COLOURS_PER_PASS = 8  # as many as one reverse pass is worth
 _MOST_NUMBERS = 1_500_000  # that a pivot reads: about a millisecond
 
 
@@ -81,7 +82,7 @@ class Layout:
         return first + after - 1 - np.arange(functions.size)
 
     @functools.cached_property
-    def places(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
         """Where each row's function is among the `nonlinear` ones, if it is."""
         return np.minimum(np.searchsorted(self.nonlinear, self.source), self.nonlinear.size - 1)
 
@@ -170,7 +171,7 @@ def _colours(pattern: np.ndarray, model: Model, derivatives: str) -> tuple[np.nd
     """The seeds for the rows of this `pattern`, and the mask of those that are cheaper to take one by one."""
     widths = pattern.sum(1)
     limits = np.unique(np.r_[0, widths])
-    limit = limits[np.argmin(limits + _REVERSE_COST * (widths[None] > limits[:, None]).sum(1))]
+    limit = limits[np.argmin(limits + _COLOURS_PER_PASS * (widths[None] > limits[:, None]).sum(1))]
     dense = (widths > limit) | (derivatives == "reverse" or not supports(model, "forward"))
     rows, columns = np.nonzero(pattern & ~dense[:, None])
     compressed = compression.of_jacobian(Pattern(rows, columns, np.flatnonzero(dense)), *pattern.shape)

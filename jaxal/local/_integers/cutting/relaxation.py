@@ -9,7 +9,7 @@ of a convex quadratic are all the same one, and exact.
 
 A cut is a tangent plane, which lies below a convex function everywhere. One that is found above its function
 shows that function to be nonconvex. From then on its cuts are *soft*: they may be missed by s. Each new
-tangent also replaces the old ones, but for those that are active, which are shifted down as in bundle
+tangent also repositions the old ones, but for those that are active, which are shifted down as in bundle
 methods. On a nonconvex problem the relaxation so follows the search, like sequential linear programming, and
 proves nothing. Each side of an equality counts as a function, and its cuts are always soft.
 """
@@ -25,12 +25,13 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxal._base.arrays import in_memory, take
 from jaxal._base.kernels import as_one_kernel
-from jaxal._derivatives.jacobians import choose_mode, stacked, supports, values
+from jaxal._derivatives import budget
+from jaxal._derivatives.compression import products
+from jaxal._derivatives.jacobians import IN_MODE, choose_mode, finite, stacked, supports, values
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
 from jaxal.local._integers.cutting import qp
 from jaxal.local._integers.cutting.layout import ADDED, Layout
-from jaxal.local._interior.derivatives import products
 
 _PENALTY = 30  # r. Tuned
 _CURVATURE_SHARE = 0.5  # of a Hessian that varies: what is left for the cuts then stays convex nearby
@@ -129,9 +130,9 @@ def build(
     space, model, task = search.space, layout.model, search._task
     lower, upper = space._bounds
     units = jnp.minimum(jnp.maximum(sizes, jnp.maximum(space.step, 1)), upper - lower)
-    x, ledger = space._inside(x), task.charge_jacobian(ledger)
-    in_mode = jax.jacrev if choose_mode(model, layout.derivatives) == "reverse" else jax.jacfwd
-    jacobian, found = map(_finite, in_mode(lambda x: (values(model, x, task.args),) * 2, has_aux=True)(x))
+    x, ledger = space._inside(x), budget.charge(task, ledger, budget.DENSE)
+    in_mode = IN_MODE[choose_mode(model, layout.derivatives)]
+    jacobian, found = map(finite, in_mode(lambda x: (values(model, x, task.args),) * 2, has_aux=True)(x))
 
     relaxation = blank(layout)
     relaxation = relaxation._replace(
@@ -143,7 +144,7 @@ def build(
     )
     factor = jnp.eye(model.size + ADDED, dtype=model.dtype) / qp.PROXIMITY**0.5
     if layout.has_hessian:
-        ledger = task.charge_jacobian(ledger)
+        ledger = budget.charge(task, ledger, budget.DENSE)
         relaxation, factor = _with_curvature(relaxation, _hessian(layout, x, units, search), factor)
     relaxation = relaxation._replace(size=_positive(relaxation.size))
     # s begins at its bound, or else every soft cut would seem to be violated.
@@ -160,7 +161,7 @@ def _hessian(layout: Layout, x: Array, units: Array, search: Search) -> Array:
     in_mode = jax.grad if supports(model, "reverse") else jax.jacfwd
     gradient = in_mode(lambda x: model.at(x, search._task.args).fun)
     other = space._inside(x + units * jnp.where(x < (space.lower + space.upper) / 2, 1, -1) / 3)
-    hessian = _finite(jax.jacfwd(gradient)(x))
+    hessian = finite(jax.jacfwd(gradient)(x))
     change = jnp.diff(jax.vmap(gradient)(jnp.stack([x, other])), axis=0)[0]
     miss = jnp.linalg.norm((hessian @ (other - x) - change) * units)
     share = jnp.where(miss <= _CONSTANT * jnp.linalg.norm(change * units), 1, _CURVATURE_SHARE)
@@ -242,7 +243,7 @@ def cut(
 
     Also how far that moves a row, in units, which is 0 if the relaxation was exact there.
     """
-    cuts, pools, places = relaxation.cuts, layout.pools, layout.places
+    cuts, pools, positions = relaxation.cuts, layout.pools, layout.positions
     if not layout.nonlinear.size:
         return cuts, ledger, jnp.zeros_like(point.fun)
     ledger, jacobian = _nonlinear_jacobian(layout, point.x, ledger, search)
@@ -250,7 +251,7 @@ def cut(
     is_finite, is_active = point.fun < jnp.inf, _is_active(relaxation)
 
     # Both are in each function's own units.
-    true = tangents.values[places] * jnp.asarray(layout.sign, jacobian.dtype)
+    true = tangents.values[positions] * jnp.asarray(layout.sign, jacobian.dtype)
     planes = (cuts.rows.at(tangents.z)[tangents.z.size :] - cuts.high) * cuts.norms
     excess = (planes - true) / cuts.norms
     is_wrong = is_finite & (layout.pool >= 0) & (excess > _ABOVE)
@@ -261,12 +262,12 @@ def cut(
     highest = jnp.max(jnp.where(pools >= 0, planes, -jnp.inf), axis=1)
 
     first, is_given = pools[:, 0], jnp.isnan(level)
-    true, norms = true[first], tangents.norms[places[first]]
+    true, norms = true[first], tangents.norms[positions[first]]
     violation = (true - jnp.where(layout.source[first] == 0, jnp.where(is_given, true, level), 0)) / norms
     is_wanted = (is_given & (violation > -_NEAR)) | (highest == -jnp.inf) | flags
     # With the cuts of its convex side, one of an equality's concave side would pin the search to this point.
     is_wanted = jnp.where(flags & ~flags[layout.opposite], _in_pools(layout, is_active), is_wanted)
-    # A new cut takes the place of the inactive one that is lowest here.
+    # A new cut replaces the inactive one that is lowest here.
     heights = jnp.where((pools >= 0) & ~is_active[pools], planes, jnp.inf)
     is_needed = is_finite & (is_wanted | (violation > _NEW)) & (true - highest > _NEW * norms)
     is_needed &= jnp.min(heights, axis=1) < jnp.inf
@@ -274,7 +275,7 @@ def cut(
     chosen = is_needed[layout.pool] & (layout.pool >= 0) & (slots[layout.pool] == np.arange(high.size))
 
     moved = jnp.concatenate([jnp.where(is_needed, violation, 0), jnp.where(is_wrong & is_active, excess, 0)])
-    cuts = _write(layout, cuts._replace(high=high, is_nonconvex=flags), tangents, places, chosen)
+    cuts = _write(layout, cuts._replace(high=high, is_nonconvex=flags), tangents, positions, chosen)
     return cuts, ledger, jnp.max(moved, initial=0)
 
 
@@ -292,15 +293,15 @@ def _tangents(
     return in_memory(_Tangents(z=z, values=found, slopes=slopes, norms=norms))
 
 
-def _write(layout: Layout, cuts: Cuts, tangents: _Tangents, places: np.ndarray, chosen: Array) -> Cuts:
-    """Set the `chosen` rows, each to the tangent at its place."""
-    norms, rows, narrow, size = tangents.norms[places], cuts.rows, len(layout.columns), tangents.z.size
+def _write(layout: Layout, cuts: Cuts, tangents: _Tangents, positions: np.ndarray, chosen: Array) -> Cuts:
+    """Set the `chosen` rows, each to the tangent at its position."""
+    norms, rows, narrow, size = tangents.norms[positions], cuts.rows, len(layout.columns), tangents.z.size
     factors = jnp.asarray(layout.sign, norms.dtype) / norms
-    high = (tangents.slopes @ tangents.z - tangents.values)[places] * factors
+    high = (tangents.slopes @ tangents.z - tangents.values)[positions] * factors
     of_narrow = (
-        take(tangents.slopes.ravel(), size * places[:narrow, None] + rows.columns) * factors[:narrow, None]
+        take(tangents.slopes.ravel(), size * positions[:narrow, None] + rows.columns) * factors[:narrow, None]
     )
-    of_wide = tangents.slopes[places[narrow:]] * factors[narrow:, None]
+    of_wide = tangents.slopes[positions[narrow:]] * factors[narrow:, None]
     is_equality = layout.source > len(layout.model.ineq_names)
     if layout.nonlinear.size:
         is_soft = (layout.pool >= 0) & (layout.source > 0) & (is_equality | cuts.is_nonconvex[layout.pool])
@@ -328,14 +329,13 @@ def _nonlinear_jacobian(layout: Layout, x: Array, ledger: Ledger, search: Search
             layout.pattern[layout.nonlinear, :-ADDED], compressed[layout.seeds.argmax(0)].T, 0
         )
     if dense.size:
-        is_reverse = choose_mode(model, layout.derivatives, outputs=dense.size) == "reverse"
-        rows = (jax.jacrev if is_reverse else jax.jacfwd)(lambda x: everything(x)[layout.nonlinear[dense]])(x)
-        jacobian, passes = jacobian.at[dense].set(rows), passes + (dense.size if is_reverse else x.size)
-    return search._task.charge_jacobian(ledger, min(passes, x.size)), _finite(jacobian)
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
+        mode = choose_mode(model, layout.derivatives, outputs=dense.size)
+        rows = IN_MODE[mode](lambda x: everything(x)[layout.nonlinear[dense]])(x)
+        jacobian, passes = (
+            jacobian.at[dense].set(rows),
+            passes + (dense.size if mode == "reverse" else x.size),
+        )
+    return budget.charge(search._task, ledger, passes), finite(jacobian)
 
 
 def _positive(size: Array) -> Array:
