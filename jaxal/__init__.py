@@ -7,6 +7,7 @@ from jaxal._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxal import local, methods, outer, parts, plot, population, problems
+    from jaxal._explain import explain
     from jaxal._problem.problem import Problem
     from jaxal._result.result import Result
     from jaxal._result.storage import load
@@ -21,6 +22,7 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "explain",
     "load",
     "local",
     "methods",
@@ -40,6 +42,7 @@ _HOMES = {
     "Problem": "_problem.problem",
     "Result": "_result.result",
     "Status": "_run.status",
+    "explain": "_explain",
     "load": "_result.storage",
     "minimize": "_scipy.minimize",
     "solve": "_solve",

@@ -23,7 +23,9 @@ from jaxal._run.local import Local
 from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Inputs, Plan
-from jaxal._surrogate.opening import MOST_VARIABLES
+from jaxal.methods._choice import Choice, Facts, Platform, choose
+from jaxal.methods._explanation import Decision
+from jaxal.methods._local import SingleSearch
 
 _MOST_EVALS = 2_000_000_000  # counts are int32
 # Ours, and the names that users bring from SciPy and Ipopt.
@@ -97,7 +99,8 @@ def prepare(
             "wrap a function in jaxal.Problem, or look a name up with jaxal.problems.get"
         )
     space, layout, method = problem._space(), problem._functions.layout, as_method(method)
-    seeds, dtype = _seeds(1 if seeds is USUAL_SEEDS and method._is_local else seeds), space.dtype
+    seeds = _seeds(1 if seeds is USUAL_SEEDS and isinstance(method, SingleSearch) else seeds)
+    dtype, sign = space.dtype, -1 if problem.maximize else 1
     if (x0 := problem.x0 if x0 is None else x0) is not None:
         x0 = layout.first_guess(x0, dtype)
     if problem.traceable:
@@ -108,15 +111,23 @@ def prepare(
         untouched, args = args, None
     arrays, args_skeleton = split(args, dtype)
     model, captured = model_of(problem._functions, dtype, args_skeleton)
-    opens = not problem.traceable and multipliers is None and _opens(method, space.size)
-    method = method._for_problem(model, space)
-    parameters, method_skeleton = _split_method(method, dtype)
-    sign = -1 if problem.maximize else 1
+    facts = Facts(model, space, problem._log != 0, x0 is not None, multipliers is not None)
+    platform = _platform(problem, devices)
+    choice = choose(method, facts, platform)
+    if choice.warning:
+        warn(choice.warning)
+    (plan, numbers), accelerated = _plan(choice, facts, history), None
+    if transformed() and problem.traceable and devices is None:  # the caller's program may go to any platform
+        (plan, numbers), (other, accelerated) = (
+            _plan(choose(method, facts, platform._replace(is_accelerator=each)), facts, history)
+            for each in (False, True)
+        )
+        plan = plan._replace(accelerated=other)
     host: Any = np  # NumPy's arrays stand in for JAX's, which would each cost a transfer
     inputs = Inputs(
         space=space,
         args=[*arrays, *captured],
-        method=parameters,
+        parts=numbers,
         x0=problem._centre() if x0 is None else x0,
         has_x0=host.asarray(x0 is not None),
         first_seed=seeds[0, ...],
@@ -124,16 +135,13 @@ def prepare(
         key=host.zeros(2, np.uint32),
         eq_tol=_tolerance("eq_tol", eq_tol, dtype),
         ineq_tol=_tolerance("ineq_tol", ineq_tol, dtype),
-        exact=host.array([ineq_tol is None, eq_tol is None]) & method._verifies,
-        max_evals=_budget(max_evals, 1 if opens else method._members(space.size), space.size),
+        exact=host.array([ineq_tol is None, eq_tol is None]) & plan.outline.polish,
+        max_evals=_budget(max_evals, 1 if choice.opens else choice.method._members(space.size), space.size),
         target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
+        accelerated=accelerated,
     )
-    log = tuple(np.flatnonzero((problem._log != 0) | method._needs_logarithm(model, space)).tolist())
-    wide = problem.traceable and not Place.of(devices).by_core
-    plan = Plan(model, method_skeleton, space.has_grid, space._is_open, bool(history), log, wide)
-    job = Job(
-        problem, method, plan, inputs, seeds, untouched, _caught(catch, problem), opens, max_evals is not None
-    )
+    caught = _caught(catch, problem)
+    job = Job(problem, method, facts, choice, plan, inputs, seeds, untouched, caught, max_evals is not None)
     require_room(job, devices)
     if dtype == np.float32:
         _warn_if_too_fine(job)
@@ -141,10 +149,23 @@ def prepare(
     return job if key is None else job._replace(inputs=inputs._replace(key=_key_words(key)))
 
 
-def _opens(method: Method, variables: int) -> bool:
-    """Whether a black box gets the opening search. A method with a user's setting runs as it is."""
-    is_plain = method._verifies and method.name in methods.__all__ and namespace(method) is np
-    return variables <= MOST_VARIABLES and is_plain and method == _recipe(method.name)
+def _plan(choice: Choice, facts: Facts, history: Any) -> tuple[Plan, list[Any]]:
+    """What shapes the program, and the numbers of its parts."""
+    space = facts.space
+    numbers, parts = _split_parts((choice.method, choice.finisher), space.dtype)
+    plan = Plan(facts.model, parts, choice.outline, space.has_grid, space._is_open, bool(history), choice.log)
+    return plan, numbers
+
+
+def _platform(problem: Problem, devices: Any) -> Platform:
+    if not problem.traceable:
+        return Platform(False, Decision("the host", "JAX cannot trace a black box"))
+    place = Place.of(devices)
+    if place.by_core:
+        return Platform(False, Decision("the CPU", "each run goes alone, and waits for no other"))
+    count, kind = len(place.devices), place.devices[0].platform.upper()
+    reason = "JAX's default platform" if devices is None else "devices is given"
+    return Platform(True, Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason))
 
 
 def _caught(catch: Any, problem: Problem) -> tuple[type[Exception], ...]:
@@ -158,11 +179,11 @@ def _caught(catch: Any, problem: Problem) -> tuple[type[Exception], ...]:
     return kinds
 
 
-def _split_method(method: Method, dtype: np.dtype) -> tuple[list[Any], Skeleton]:
-    leaves, treedef = jax.tree.flatten(method)
+def _split_parts(parts: Any, dtype: np.dtype) -> tuple[list[Any], Skeleton]:
+    leaves, treedef = jax.tree.flatten(parts)
     if all(type(leaf) in (bool, int, float) for leaf in leaves):
         return _split_numbers(treedef, dtype, *leaves)
-    return split(method, dtype, cast=True)
+    return split(parts, dtype, cast=True)
 
 
 @functools.lru_cache(maxsize=128, typed=True)

@@ -28,8 +28,7 @@ def _where_it_belongs(name: str) -> str | None:
     if name == "seed":
         return "give seeds=[7] for the one run of seed 7, or seeds=7 for seven runs"
     for recipe in ("auto", *methods.__all__):
-        method = as_method(recipe)
-        if name in vars(method) or name in method._owners():
+        if name in as_method(recipe)._parameters():
             return f"it is a method's parameter, as in solve(problem, jaxal.methods.{recipe}({name}=...))"
     return None
 

@@ -23,7 +23,7 @@ def search_of(problem, *, generation=0, incumbent=None, accuracy=1e-12):
         round=jnp.int32(0),
         generation=jnp.int32(generation),
         _task=task,
-        _earned=jnp.int32(0),
+        _good_rounds=jnp.int32(0),
         _hint=None,
         _native=False,
     )

@@ -20,9 +20,10 @@ from jaxal._result.result import Runs
 from jaxal._result.summary import Summary
 from jaxal._run.evaluation import History
 from jaxal._sweep import Sweep
+from jaxal.methods._explanation import Decision, Explanation
 
 # Users get these without naming them.
-RETURNED = [Runs, Summary, Constraint, Failures, History, Sweep, Progress]
+RETURNED = [Runs, Summary, Constraint, Failures, History, Sweep, Progress, Explanation, Decision]
 KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
 TUNABLE = (
     jaxal.outer.Scaled,

@@ -110,7 +110,7 @@ def search_in(space, rounds=1):
         jnp.int32(0),
         task,
         _native=False,
-        _earned=jnp.int32(0),
+        _good_rounds=jnp.int32(0),
         _hint=None,
     )
 
@@ -241,4 +241,4 @@ def test_a_row_that_has_changed_once_is_never_linear_again():
 )
 def test_evolution_loses_generations_only_to_a_better_random_start(outcomes, after):
     space = Space(jnp.zeros(2), jnp.ones(2), jnp.zeros(2), False)
-    assert starts.earned(jnp.int32(3), jnp.array(outcomes, float), space) == after
+    assert starts.good_rounds(jnp.int32(3), jnp.array(outcomes, float), space) == after

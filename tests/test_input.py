@@ -13,6 +13,7 @@ import jaxal
 from jaxal import Problem, methods
 from jaxal._driver import memory
 from jaxal._prepare import prepare
+from jaxal.methods import _choice
 
 
 def sphere(x, *_):
@@ -154,7 +155,7 @@ def test_two_constraints_may_not_share_a_name():
     ],
 )
 def test_a_warning_names_the_callers_line(call, monkeypatch):
-    monkeypatch.setattr(methods._auto, "_MOST_SOLVING_WORK", 0)
+    monkeypatch.setattr(_choice, "_MOST_SOLVING_WORK", 0)
     with pytest.warns(UserWarning, match="too dense") as caught, pytest.raises(ValueError, match="max"):
         call(methods.auto(max_dense=1, patience=9))
     assert (caught[0].filename, caught[0].lineno) == (__file__, call.__code__.co_firstlineno)

@@ -117,8 +117,7 @@ def test_pauses_change_no_bit():
 
 def parts(objective, method="auto", size=2, **more):
     job = prepare(Problem(objective, lower=np.zeros(size), upper=3, **more), method, devices=1)
-    method = job.plan.filled(job.inputs.method)
-    return type(method.local), type(method._finisher(job.plan.model))
+    return type(job.method.local), type(job.choice.finisher)
 
 
 def test_which_problems_and_settings_take_the_wide_form():

@@ -26,7 +26,7 @@ def answer(stub: str, options: Mapping[str, Any]) -> str:
     parameters = dict(options)
     keywords = {name: parameters.pop(name) for name in _OF_SOLVE if name in parameters}
     recipe = as_method(name := str(parameters.pop("method", "auto")))
-    known = ["method", *_OF_SOLVE, *vars(recipe), *recipe._owners()]
+    known = ["method", *_OF_SOLVE, *recipe._parameters()]
     for parameter in parameters:
         if parameter not in known:
             raise ValueError(unknown("option", parameter, known))

@@ -1,4 +1,4 @@
-"""A stretch of one run as a function of flat buffers: the unit of work between two visits of the host."""
+"""A part of one run as a function of flat buffers: the unit of work between two visits of the host."""
 
 import dataclasses
 import functools

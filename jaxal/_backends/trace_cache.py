@@ -59,8 +59,8 @@ def _export(function: Any, shapes: Any) -> jax.export.Exported | None:
 
 def _digest(plan: Plan, shapes: Any) -> str | None:
     model = plan.model
-    method = plan.method.fill(plan.method.shapes)
-    if not (model.traceable and _is_ours(method) and _source()):
+    parts = plan.parts.fill(plan.parts.shapes)
+    if not (model.traceable and all(map(_is_ours, parts)) and _source()):
         return None
     at, given = jax.jit(model.at), (jax.ShapeDtypeStruct((model.size,), model.dtype), model.args.shapes)
     jaxpr = at.trace(*given).jaxpr
@@ -71,7 +71,7 @@ def _digest(plan: Plan, shapes: Any) -> str | None:
     # The jaxpr shows where gradients stop. Only an export surely holds the constants: a plain lowering may
     # take them as hidden arguments.
     module = _LOCATIONS.sub("", exported.mlir_module())
-    facts = str(jaxpr), module, method, plan[2:], shapes
+    facts = str(jaxpr), module, parts, plan[2:], shapes
     releases = [importlib.metadata.version(name) for name in _TRACED_LIBRARIES]
     return hashlib.sha256(repr((facts, releases, jax.config.values, _source())).encode()).hexdigest()
 

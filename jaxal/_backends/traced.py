@@ -31,20 +31,21 @@ def outcomes(
     plan: Plan, inputs: Inputs, seeds: Any, *, devices: tuple[Any, ...], at_once: int, members: int
 ) -> Outcome:
     """The outcome of each seed, as a pure JAX function. With no devices, the caller's program places it."""
-    if devices or not plan.model.traceable:
+    if plan.accelerated is None:
         return batch.traced(plan, inputs, seeds, devices=devices, at_once=at_once, members=members)
-    return _by_platform(plan._replace(wide=False), at_once, members)(inputs, seeds)
+    return _by_platform(plan, at_once, members)(inputs, seeds)
 
 
 @recent
 def _by_platform(plan: Plan, at_once: int, members: int) -> Runs:
     make_room()
-    narrow, wide = (
-        functools.partial(
-            batch.traced, plan._replace(wide=is_wide), devices=(), at_once=at_once, members=members
-        )
-        for is_wide in (False, True)
-    )
+    batched = functools.partial(batch.traced, devices=(), at_once=at_once, members=members)
+    narrow = functools.partial(batched, plan)
+
+    def wide(inputs: Inputs, seeds: Array) -> Outcome:
+        assert plan.accelerated is not None
+        assert inputs.accelerated is not None
+        return batched(plan.accelerated, inputs._replace(parts=inputs.accelerated), seeds)
 
     def on_cpu(inputs: Inputs, seeds: Array) -> Outcome:
         return (_one_after_another(plan, inputs) or narrow)(inputs, seeds)

@@ -1,6 +1,7 @@
 """Parts as frozen dataclasses and pytrees, whose sizes are static and whose numbers are traced."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -12,6 +13,8 @@ import numpy as np
 from jaxal._base.names import unknown
 
 T = TypeVar("T")
+
+_NAMED = "_named"  # the attribute for the fields that a part was built with. It is no part of the pytree
 
 
 def _within(kind: type, minimum: float, maximum: float) -> Callable[[str, Any], Any]:
@@ -80,7 +83,14 @@ def part(cls: type[T]) -> type[T]:
 
     cls.__post_init__ = check  # type: ignore[attr-defined]
     cls = dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fields, build = dataclasses.fields(cls), cls.__init__  # type: ignore[arg-type]
+
+    @functools.wraps(build)
+    def recording(self: T, *wrong: Any, **values: Any) -> None:
+        build(self, *wrong, **values)
+        vars(self)[_NAMED] = frozenset(values)
+
+    cls.__init__ = recording  # type: ignore[method-assign,assignment]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
 
@@ -95,3 +105,17 @@ def part(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
+
+
+def given(part: Any) -> dict[str, Any]:
+    """The fields of a part that were set by name, even to their default, or that may differ from it."""
+    fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
+    named, values = getattr(part, _NAMED, ()), [(field, getattr(part, field.name)) for field in fields]
+    return {f.name: value for f, value in values if f.name in named or (value == f.default) is not True}
+
+
+def replaced(part: T, **values: Any) -> T:
+    """`dataclasses.replace`, after which only these and the earlier names count as `given`."""
+    new = dataclasses.replace(part, **values)  # type: ignore[type-var]
+    vars(new)[_NAMED] = frozenset((*getattr(part, _NAMED, ()), *values))
+    return new

@@ -41,6 +41,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
     _list(command("list", "list the catalogue's problems"))
     _solve(command("solve", "solve one or more problems"))
+    _explain(command("explain", "say what solve would do, and why"))
     _compare(command("compare", "run the methods side by side on one problem"))
     _sweep(command("sweep", "run a method over a grid of its parameters"))
     _show(command("show", "print a saved result"))
@@ -98,6 +99,13 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--history", action="store_true", help="record how the runs improve, for later plots")
     files.add_argument("--plot", metavar="FILE", help="draw the convergence, and a two-variable landscape")
     files.add_argument("--checkpoint", metavar="FILE", help="keep the runs' state here, and resume from it")
+
+
+def _explain(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
+    _method(parser)
+    _runs(parser)
+    _json(parser, "plan")
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

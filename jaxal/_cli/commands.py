@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal import _sweep, plot, problems
+from jaxal import _explain, _sweep, plot, problems
 from jaxal._base.text import number, table
 from jaxal._cli import json_lines, outputs, problem_source, timed_solve
 from jaxal._cli.timed_solve import Trial
@@ -84,6 +84,18 @@ def solve(options: argparse.Namespace, say: Say) -> int:
                 panels.append(partial(plot.landscape, problem, trial.result, trial.source.args))
             outputs.draw(picture, trial.source.name, panels)
     return _status([trial.result for trial in done], all)
+
+
+def explain(options: argparse.Namespace, say: Say) -> int:
+    """`jaxal explain`."""
+    method, (source, _) = timed_solve.method_of(options.method, options), _one_problem(options)
+    plan = _explain.explain(source.problem, method, args=source.args, **timed_solve.keywords(options))
+    say(
+        json_lines.line({name: each._asdict() for name, each in vars(plan).items()})
+        if options.json
+        else str(plan)
+    )
+    return 0
 
 
 def compare(options: argparse.Namespace, say: Say) -> int:
@@ -189,4 +201,11 @@ def _status(results: list[Result], enough: Callable[[Iterable[Any]], bool]) -> i
     return 0 if enough(result.feasible for result in results) else 1
 
 
-BY_NAME = {"list": list_problems, "solve": solve, "compare": compare, "sweep": sweep, "show": show}
+BY_NAME = {
+    "list": list_problems,
+    "solve": solve,
+    "explain": explain,
+    "compare": compare,
+    "sweep": sweep,
+    "show": show,
+}

@@ -12,8 +12,14 @@ import numpy as np
 
 from jaxal import methods
 from jaxal._result.job import Job
+from jaxal._run.method import Method
+from jaxal.methods._auto import Auto
+from jaxal.methods._choice import Platform, choose
+from jaxal.methods._ied import Ied
+from jaxal.methods._local import SingleSearch
 
 _DEEPEST = 12  # closures may hold themselves
+_IN_FILES = {Auto: "_Auto", SingleSearch: "_Local", Ied: "_Ied"}  # the names that checkpoints know
 
 
 def digest(*values: Any) -> str:
@@ -65,12 +71,15 @@ def contents(value: Any, name: str = "", depth: int = 0, *, code: bool = False) 
 
 def _settings(job: Job) -> dict[str, str | None]:
     """How a method differs from the recipe of its name, whose own defaults a later release may change."""
-    method = job.method
-    given, usual = contents(method, code=True), {}
+
+    def chosen(method: Method) -> dict[str, str]:
+        found = choose(method, job.facts, Platform(False, job.choice.explanation.platform)).method
+        return contents(found, code=True) | {"": _IN_FILES.get(type(found), type(found).__name__)}
+
+    method = job.asked
+    given, usual = chosen(method), {}
     if method.name in methods.__all__:
-        usual = contents(
-            getattr(methods, method.name)()._for_problem(job.plan.model, job.inputs.space), code=True
-        )
+        usual = chosen(getattr(methods, method.name)())
     changed = {name: given.get(name) for name in given | usual if given.get(name) != usual.get(name)}
     return changed | {"name": method.name}
 

@@ -59,8 +59,7 @@ def run_bytes(job: Job) -> tuple[int, int]:
     n, m, item = model.size, _constraints(model), model.dtype.itemsize
     # Members, trials, draws and their copies across a segment; then values and merits.
     member = item * (12 * n + 4 * m + 16) + _model_bytes(model)
-    local = job.plan.filled(job.inputs.method).local if job.plan.wide else job.method.local
-    trees = 0
+    local, trees = job.method.local, 0
     if isinstance(local, BranchAndCut):
         rows = layout(model, local.inner.derivatives)
         local, trees = local.inner, item * 8 * (rows.numbers if rows else 0)

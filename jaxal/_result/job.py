@@ -11,33 +11,45 @@ from jaxal._problem.problem import Problem
 from jaxal._result.remarks import Remarks, encoded
 from jaxal._result.result import Labels, Limits, Result, Runs
 from jaxal._run.evaluation import History, Point
-from jaxal._run.local import Local
 from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.ranking import rank
 from jaxal._run.state import Inputs, Outcome, Plan
 from jaxal._run.verification import charge, surcharge
+from jaxal.methods._choice import Choice, Facts, treats_constraints
 
 
 class Job(NamedTuple):
     """All that the drivers need.
 
     Attributes:
+        asked: The method as the user gave it.
+        choice: What was made of that for this problem and platform.
         untouched: A black box's `args`, which may be any object, and is neither copied nor rounded.
         catch: The exceptions of a black box that only mark a bad point.
-        opens: Whether the runs begin with the search of `_surrogate`.
         has_budget: Whether the user gave `max_evals`.
     """
 
     problem: Problem
-    method: Method
+    asked: Method
+    facts: Facts
+    choice: Choice
     plan: Plan
     inputs: Inputs
     seeds: Any
     untouched: Any = None
     catch: tuple[type[Exception], ...] = ()
-    opens: bool = False
     has_budget: bool = False
+
+    @property
+    def method(self) -> Method:
+        """The method that runs."""
+        return self.choice.method
+
+    @property
+    def opens(self) -> bool:
+        """Whether the runs begin with a black box's opening search."""
+        return self.choice.opens
 
     @property
     def args(self) -> Any:
@@ -47,7 +59,7 @@ class Job(NamedTuple):
 
 def _charged(job: Job, outcomes: Outcome) -> Point:
     """The runs' points with their charges added, so that a run cut off before its polish gains nothing."""
-    if not job.method._verifies:
+    if not job.plan.outline.polish:
         return outcomes.best
     xp, points, inputs = namespace(outcomes), outcomes.best, job.inputs
     prices = Multipliers(*(xp.max(xp.nan_to_num(abs(rows)), axis=0) for rows in outcomes.multipliers))
@@ -60,7 +72,7 @@ def _remarks(job: Job, outcomes: Outcome) -> Remarks:
     xp, has_failed = namespace(outcomes), failed.nfev > 0
     x = xp.where(has_failed.any(), failed.x[has_failed.argmax()], np.nan).astype(failed.x.dtype)
     said = diagnose(x, job.inputs.args) if xp is np and diagnose and has_failed.any() else ""
-    return Remarks(encoded(""), failed.nfev, x, encoded(said), outcomes.is_copy)
+    return Remarks(encoded(job.choice.summary), failed.nfev, x, encoded(said), outcomes.is_copy)
 
 
 def assemble(job: Job, outcomes: Outcome) -> Result:
@@ -89,8 +101,7 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
     history = None
     if (past := outcomes.history) is not None:
         history = History(past.nfev[0], known(sign * past.fun, past.fun), past.violation)
-    space, local = job.inputs.space, job.method.local
-    exact = local is not None and type(local).solution is not Local.solution
+    space, exact = job.inputs.space, treats_constraints(job.method.local)
     result = Result(
         x=best.x,
         fun=best.fun,

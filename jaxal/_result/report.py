@@ -42,7 +42,7 @@ def doubts(summary: Summary, statuses: np.ndarray, origins: np.ndarray) -> list[
     """Lines that say why the runs do not confirm the answer, and what to do. Copies have equal `origins`."""
     limits = (cure for status, cure in _CURES.items() if status in statuses)
     cure, distinct, lines = next(limits, "try more seeds"), np.unique(origins).size, []
-    if (copies := np.sum(origins < 0)) > 1:
+    if (copies := int(np.sum(origins < 0))) > 1:
         lines.append(f"{copies} runs were cut off with only what x0 led to, so they count as one; {cure}.")
     if distinct < summary.runs - max(0, copies - 1):
         lines.append("Runs of the same seed are copies, and count as one.")

@@ -135,7 +135,9 @@ class Result:
         ends = np.cumsum([math.prod(leaf.shape[self.fun.ndim :]) for leaf in leaves])
         xp = np if self._has_values else jax.numpy
         pieces = xp.split(xp.asarray(remarks.failed_at), ends[:-1], axis=-1)
-        x = tree.unflatten(piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True))
+        x = jax.tree.unflatten(
+            tree, [piece.reshape(a.shape) for piece, a in zip(pieces, leaves, strict=True)]
+        )
         return Failures(xp.asarray(remarks.failed).sum(-1), x, decoded(remarks.failure) if xp is np else "")
 
     def summary(self) -> Summary:
@@ -215,6 +217,8 @@ class Result:
             )
             if labels.ineq or labels.eq:
                 sections.append(report.constraints(self.constraints, len(labels.ineq)))
+        if remarks is not None:
+            sections.append(printable(f"Ran {decoded(remarks.ran)}."))
         return "\n\n".join(sections)
 
     @property

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Self
 
 import jax
@@ -42,13 +43,13 @@ class Context:
         if self.plan.log:
             vars(self)["plan"], vars(self)["inputs"] = logarithms.posed(self.plan, self.inputs)
 
-    @property
+    @functools.cached_property
     def _method(self) -> Method:
-        return self.plan.filled(self.inputs.method)
+        return self.plan.parts.fill(self.inputs.parts)[0]
 
-    @property
+    @functools.cached_property
     def _finisher(self) -> Local | None:
-        return self._method._finisher(self.plan.model)
+        return self.plan.parts.fill(self.inputs.parts)[1]
 
     @property
     def _is_batched(self) -> bool:
@@ -57,23 +58,21 @@ class Context:
 
     @property
     def _is_split(self) -> bool:
-        """Whether a lone run's phases are kernels of their own, which XLA compiles on several cores at once.
-
-        That pays for a search on derivatives, which is long to compile and makes few rounds.
-        """
-        return self.native and self._method._verifies
+        """Whether this is a lone run whose phases are kernels of their own."""
+        return self.native and self.plan.outline.split
 
     def _has_x0(self, state: State) -> Array:
-        return self.inputs.has_x0 & (not self._method._is_local or state.seed == self.inputs.first_seed)
+        is_own = not self.plan.outline.single_search or state.seed == self.inputs.first_seed
+        return self.inputs.has_x0 & is_own
 
     def _is_from_x0(self, state: State) -> Array:
         """Whether this is a round whose first search is from `x0`, with no generations before it."""
-        return (state.round == 0) & self._has_x0(state) & self._method._verifies
+        return (state.round == 0) & self._has_x0(state) & self.plan.outline.x0_first
 
     def _is_copy(self, state: State) -> Array:
         """Whether the best value is still what `x0` led to, and no random start has come upon it."""
         best, outcomes = state.ledger.best, state.outcomes
-        if not self._method._verifies:  # `x0` is one member of the first population
+        if not self.plan.outline.x0_first:  # `x0` is one member of the first population
             return state.is_copy & jnp.all(best.x == self._task(state.anchor).space.project(self.inputs.x0))
         is_first = state.round == 0
         has_ended = ~is_first | (state.searches > 0) | (state.phase == UPDATE)
@@ -130,7 +129,7 @@ class Context:
             _task=self._task(state.anchor),
             _native=self.native,
             _hint=self._hint(state),
-            _earned=state.earned,
+            _good_rounds=state.good_rounds,
         )
 
     def _within_round(self, state: State) -> Self:

@@ -39,12 +39,17 @@ def posed(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs]:
 def points(z: Array, log: tuple[int, ...], args: list[Any]) -> Array:
     """The user's points, given the `args` of the posed problem."""
     mask, (lower, upper) = _mask(log, z), (jnp.broadcast_to(bound, z.shape) for bound in args[-2:])
-    x = jnp.exp(jnp.where(mask, z, 0))
-    # exp(log(bound)) may miss the bound. The slope there must stay that of the exponential.
-    exact = jnp.where(
-        z <= jnp.log(lower), lower, jnp.where(z >= jnp.log(upper), upper, jnp.clip(x, lower, upper))
-    )
-    return jnp.where(mask, x + jax.lax.stop_gradient(exact - x), z)
+    return jnp.where(mask, _exp_within(jnp.where(mask, z, 0), lower, upper), z)
+
+
+@jax.custom_jvp
+def _exp_within(z: Array, lower: Array, upper: Array) -> Array:
+    """exp(log(bound)) may miss the bound. Behind a rule, no reader of the trace takes its cure for a kink."""
+    x = jnp.clip(jnp.exp(z), lower, upper)
+    return jnp.where(z <= jnp.log(lower), lower, jnp.where(z >= jnp.log(upper), upper, x))
+
+
+_exp_within.defjvps(lambda change, _, z, *bounds: change * jnp.exp(z), None, None)
 
 
 def _mask(log: tuple[int, ...], like: Array) -> np.ndarray:

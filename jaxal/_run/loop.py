@@ -6,7 +6,7 @@
         for each of the method's `starts`:
             START      choose a point, and start the local search there    `searching.step`
             REFINE     make one step of it; until it is done               `searching.step`
-        if the method verifies its answer, and the best point is new:
+        if the outline has a polish, and the best point is new:
             the same once more from that point, to polish it               `verification`
             and with its finisher, if that leaves it unverified
         UPDATE         update multipliers and penalty; test for the end    `_update`
@@ -66,7 +66,7 @@ class Run(Context):
     def init(self, seed: Array) -> State:
         """The state of a run that has evaluated nothing."""
         anchor = self._centre if self.plan.is_open else None
-        method, task = self._method, self._task(anchor)
+        method, task, outline = self._method, self._task(anchor), self.plan.outline
         space, blank = task.space, task.blank(task.space.lower)
         sample = task.blank(jnp.zeros((method._members(space.size), space.size), space.dtype))
         ledger, zero = self.inputs.ledger or task.open_ledger(history=self.plan.history), jnp.int32(0)
@@ -79,10 +79,11 @@ class Run(Context):
             round=zero,
             generation=zero,
             searches=zero,
-            earned=zero,
+            ended=zero if outline.in_step else None,
+            good_rounds=zero,
             stalled=zero,
             reference=jnp.full(2, jnp.inf, space.dtype),
-            is_copy=self.inputs.has_x0 & (not method._is_local),
+            is_copy=self.inputs.has_x0 & (not outline.single_search),
             incumbent=space.lower,
             ledger=ledger,
             outer=zeros(jax.eval_shape(method.outer.init, sample, task.eq_tol, task.ineq_tol)),
@@ -94,7 +95,7 @@ class Run(Context):
             multipliers_x=space.lower,
             multipliers_fun=blank.fun,
             anchor=anchor,
-            verified=verification.nothing(blank) if method._verifies else None,
+            verified=verification.nothing(blank) if outline.polish else None,
             finisher=None,
         )
         if method.local is not None:
@@ -112,50 +113,33 @@ class Run(Context):
         def running(state: State) -> Array:
             return (self._status(state) == Status.RUNNING) & (state.ledger.nfev < pause)
 
-        def during(first: int, last: int) -> Callable[[State], Array]:
-            return lambda state: running(state) & (first <= state.phase) & (state.phase <= last)
-
-        def finishing(state: State) -> Array:
+        def is_finishing(state: State) -> Array:
             return state.searches > self._method.starts
 
-        def searches(state: State) -> Array:
-            return during(START, REFINE)(state) & ~finishing(state)
+        def before_finisher(state: State) -> Array:
+            return running(state) if self._finisher is None else running(state) & ~is_finishing(state)
 
         # Under vmap each phase is a loop of its own, so that a cheap generation never pays for a local step.
         def cycle(state: State) -> State:
-            generations, update = functools.partial(self._generations, running), self._update
-            state = as_one_kernel(generations, state) if self._is_split else generations(state)
-            if isinstance(self._method.local, places.Wide):
-                state = lax.cond(searches(state), functools.partial(places.turn, self), lambda at: at, state)
-                update = functools.partial(places.end_round, self, update)
-            elif self._method.local is not None:
-                state = searching.repeat(self, searches, state)
-            if self._is_split:  # a loop of one turn changes the state in place, where a branch would copy it
-                return as_one_kernel(functools.partial(lax.while_loop, during(UPDATE, UPDATE), update), state)
-            return lax.cond(during(UPDATE, UPDATE)(state), update, lambda state: state, state)
+            for phase in (self._generations, self._searches, self._updates):
+                going = functools.partial(phase, before_finisher)
+                state = as_one_kernel(going, state) if self._is_split else going(state)
+            return state
 
         def rounds(state: State) -> State:
-            loop = functools.partial(lax.while_loop, lambda state: running(state) & ~finishing(state), cycle)
+            loop = functools.partial(lax.while_loop, before_finisher, cycle)
             return as_one_kernel(loop, state) if self.native and not self._is_split else loop(state)
 
         def rounds_and_finish(state: State) -> State:
             # The finisher calls LAPACK, which must not slow the rest.
-            return lax.while_loop(
-                lambda state: running(state) & finishing(state),
-                functools.partial(searching.finisher_step, self),
-                rounds(state),
-            )
+            step = functools.partial(searching.finisher_step, self)
+            return lax.while_loop(lambda at: running(at) & is_finishing(at), step, rounds(state))
 
         return rounds(state) if self._finisher is None else lax.while_loop(running, rounds_and_finish, state)
 
     @full_precision
     def outcome(self, state: State) -> Outcome:
         """The answer so far."""
-        if (asked := self._method.outer._answers_with_leader()) is not False:
-            best, leader = state.ledger.best, state.ledger.leader
-            is_answer = asked & (leader.merit < jnp.inf) & (self._status(state) != Status.TARGET_REACHED)
-            ledger = state.ledger._replace(best=select(is_answer, leader, best))
-            state = state._replace(ledger=ledger)
         return outcome_of(self, state)
 
     # The population's phases.
@@ -230,7 +214,7 @@ class Run(Context):
     def _first_outer(self, points: Point, task: Task) -> Any:
         outer, given = self._method.outer, self.inputs.multipliers
         state = outer.init(points, task.eq_tol, task.ineq_tol)
-        return state if given is None else outer._with_multipliers(state, jax.tree.map(jnp.nan_to_num, given))
+        return state if given is None else outer.with_multipliers(state, jax.tree.map(jnp.nan_to_num, given))
 
     def _sample(self, state: State, key: Array, first: Array | bool) -> _Proposal:
         """The points that open a round. In the `first`, `x0` is among them and becomes the incumbent."""
@@ -259,7 +243,23 @@ class Run(Context):
             incumbent=state.incumbent,
         )
 
-    # The outer rule's phase. Those of the local search are in `searching`.
+    # The phases of the local search, and the outer rule's.
+
+    def _searches(self, running: Callable[[State], Array], state: State) -> State:
+        def going(state: State) -> Array:
+            return running(state) & ((state.phase == START) | (state.phase == REFINE))
+
+        if self.plan.outline.in_step:
+            return lax.cond(going(state), functools.partial(places.turn, self), lambda at: at, state)
+        return state if self._method.local is None else searching.repeat(self, going, state)
+
+    def _updates(self, running: Callable[[State], Array], state: State) -> State:
+        def is_due(state: State) -> Array:
+            return running(state) & (state.phase == UPDATE)
+
+        if self._is_split:  # a loop of one turn changes the state in place, where a branch would copy it
+            return lax.while_loop(is_due, self._update, state)
+        return lax.cond(is_due(state), self._update, lambda at: at, state)
 
     def _update(self, state: State) -> State:
         """End a round: update the outer rule, and stop if it says so."""
@@ -284,15 +284,15 @@ class Run(Context):
         if state.anchor is not None:
             status = jnp.where(self._is_unbounded(state), jnp.int32(Status.UNBOUNDED), status)
             state = state._replace(anchor=jnp.where(improved, ledger.best.x, state.anchor))
-        leader = task.blank(state.incumbent)
-        if outer._answers_with_leader() is not False:
-            leader = select(status == Status.RUNNING, leader, ledger.leader)
+        if self.plan.outline.in_step:
+            state, status = places.end_round(self, state, status)
+        leader = select(status == Status.RUNNING, task.blank(state.incumbent), ledger.leader)
         return state._replace(
             phase=jnp.int32(SAMPLE),
             status=status,
             round=report.round,
             generation=jnp.int32(0),
-            earned=starts.earned(state.earned, state.outcomes, task.space),
+            good_rounds=starts.good_rounds(state.good_rounds, state.outcomes, task.space),
             stalled=report.stalled,
             reference=reference,
             is_copy=self._is_copy(state),

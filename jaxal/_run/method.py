@@ -1,12 +1,10 @@
 """A method: an outer rule, a population and a local search."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-from jaxal._base.fields import part, static
+from jaxal._base.fields import part, replaced, static
 from jaxal._base.names import unknown
-from jaxal._problem.model import Model
-from jaxal._problem.space import Space
 from jaxal._run.local import Local
 from jaxal._run.protocols import Outer, Population
 
@@ -32,11 +30,6 @@ class Method:
     interleave: bool = static(default=False, choices=(False, True))
     name: str = static(default="custom")
 
-    # Whether it starts with a search from `x0`, makes its answer exact, and checks the KKT conditions there.
-    _verifies: ClassVar[bool] = False
-    # Whether it is a single search. It then makes one run by default, and only the first begins at `x0`.
-    _is_local: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         for role, kind in (("outer", Outer), ("population", Population), ("local", Local)):
             given = getattr(self, role)
@@ -59,15 +52,20 @@ class Method:
         changes: dict[str, dict[str, Any]] = {}
         for name, value in parameters.items():
             if name not in owners:
-                raise TypeError(unknown(f"parameter of {method.name}", name, sorted(own | owners.keys())))
+                raise TypeError(unknown(f"parameter of {method.name}", name, method._parameters()))
             (role, field_name), *others = owners[name]
             if others:
                 raise TypeError(
                     f"{name} belongs to both {role} and {others[0][0]}; set it on the part itself"
                 )
             changes.setdefault(role, {})[field_name] = value
-        parts = {role: dataclasses.replace(getattr(method, role), **new) for role, new in changes.items()}
+        parts = {role: replaced(getattr(method, role), **new) for role, new in changes.items()}
         return dataclasses.replace(method, **parts)
+
+    def _parameters(self) -> list[str]:
+        """The names that `replace` takes."""
+        own = (field.name for field in dataclasses.fields(self) if not field.name.startswith("_"))
+        return sorted({*own, *self._owners()})
 
     def _owners(self) -> dict[str, list[tuple[str, str]]]:
         """For each name of a part's parameter, the roles and fields that go by it."""
@@ -82,19 +80,3 @@ class Method:
     def _members(self, variables: int) -> int:
         """The number of points that a generation holds."""
         return 1 if self.population is None else self.population.count(variables)
-
-    def _for_problem(self, model: Model, space: Space) -> "Method":
-        """The method to run on this problem."""
-        return self
-
-    def _widened(self, model: Model, *, has_grid: bool) -> "Method":
-        """The form that the method for this problem takes on an accelerator."""
-        return self
-
-    def _needs_logarithm(self, model: Model, space: Space) -> Any:
-        """The mask of the variables that it searches by their logarithm without being asked."""
-        return False
-
-    def _finisher(self, model: Model) -> Local | None:
-        """A second kind of search, for a best point that the first could not verify."""
-        return None

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 
 from jaxal._base.pytree import select
-from jaxal._problem.kinks import is_smooth
 from jaxal._run import logarithms, verification
 from jaxal._run.context import Context
 from jaxal._run.protocols import Multipliers
@@ -14,6 +13,10 @@ from jaxal._run.status import Status
 def outcome_of(run: Context, state: State) -> Outcome:
     """The answer so far."""
     ledger, status = state.ledger, run._status(state)
+    if (asked := run._method.outer.answers_with_leader()) is not False:
+        is_answer = asked & (ledger.leader.merit < jnp.inf) & (status != Status.TARGET_REACHED)
+        ledger = ledger._replace(best=select(is_answer, ledger.leader, ledger.best))
+        state = state._replace(ledger=ledger)
     failure = jnp.where(ledger.best.fun < jnp.inf, jnp.int32(Status.INFEASIBLE), jnp.int32(Status.NOT_FINITE))
     ended = (status != Status.RUNNING) & (status != Status.INVALID_INPUT)
     outcome = Outcome(
@@ -53,7 +56,7 @@ def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
     answer = verification.answer(state.verified, best, task)
     answer = select((best.fun <= run.inputs.target) & (answer.fun > run.inputs.target), best, answer)
     holds, status = verification.is_verified(state.verified, best, task), outcome.status
-    if run._solution(state) is not None and (is_smooth(task.model) or run._method._is_local):
+    if run.plan.outline.check:
         is_false = (status == Status.CONVERGED) & ~holds & jnp.any(task.space.width > 0)
         status = jnp.where(is_false, jnp.int32(Status.STALLED), status)
     if history is not None:

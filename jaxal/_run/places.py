@@ -2,7 +2,7 @@
 
 A `turn` gives every free place a new start, and makes a stretch of iterations in all. Searches go on from one
 round into the next, so none waits for the slowest. A round ends once enough searches have, and a surplus is
-credited to the next rounds. An outer rule's patience so stands for as many searches as in a run that makes
+counted by the next rounds. An outer rule's patience so stands for as many searches as in a run that makes
 one at a time.
 
 Places take their starts as the searches of a round do, so the first takes the leader. It takes the best point
@@ -11,7 +11,6 @@ fails, the method's finisher has a try.
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._base.arrays import indices, with_row
+from jaxal._base.pytree import select
 from jaxal._run import searching, starts, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Ledger, Task
@@ -64,7 +64,7 @@ class Wide(Local):
 
 
 def turn(run: Context, state: State) -> State:
-    """A stretch of iterations. `State.searches` holds the credit, or says that the finisher is due."""
+    """New starts in the free places, and a stretch of iterations in all."""
     wide, task, places = run._method.local, run._task(state.anchor), run._method.starts
     assert isinstance(wide, Wide)
     assert state.verified is not None
@@ -76,30 +76,33 @@ def turn(run: Context, state: State) -> State:
     state = searching.take_in(run, state._replace(local=inner, ledger=ledger))
 
     assert state.verified is not None
+    assert state.ended is not None
     has_ended = ~jnp.isnan(inner.ends)
     polished = jnp.where(inner.is_polishing & has_ended[0], ledger.best.fun, state.verified.polished)
     verified = state.verified._replace(polished=polished)
-    credit = jnp.minimum(state.searches + jnp.sum(has_ended, dtype=jnp.int32), places)
-    outcomes = jnp.where(has_ended | (state.phase == START), inner.ends, state.outcomes)
-    phase = jnp.where(credit >= wide.searches_per_round, jnp.int32(UPDATE), jnp.int32(REFINE))
-    if run._finisher is not None:
-        has_failed = (
-            inner.is_polishing & has_ended[0] & ~verification.is_verified(verified, ledger.best, task)
-        )
-        credit, phase = jnp.where(has_failed, places + 1, credit), jnp.where(has_failed, START, phase)
-    return state._replace(phase=phase, searches=credit, outcomes=outcomes, verified=verified)
+    ended = jnp.minimum(state.ended + jnp.sum(has_ended, dtype=jnp.int32), places)
+    state = state._replace(
+        phase=jnp.where(ended >= wide.searches_per_round, jnp.int32(UPDATE), jnp.int32(REFINE)),
+        ended=ended,
+        outcomes=jnp.where(has_ended | (state.phase == START), inner.ends, state.outcomes),
+        verified=verified,
+    )
+    if run._finisher is None:
+        return state
+    has_failed = inner.is_polishing & has_ended[0] & ~verification.is_verified(verified, ledger.best, task)
+    finishing = state._replace(phase=jnp.int32(START), searches=jnp.int32(places + 1), ended=jnp.int32(0))
+    return select(has_failed, finishing, state)
 
 
-def end_round(run: Context, update: Callable[[State], State], state: State) -> State:
-    """The round's `update`, which uses up some credit, and may not stop a run that needs a polish."""
-    wide, updated = run._method.local, update(state)
+def end_round(run: Context, state: State, status: Array) -> tuple[State, Array]:
+    """The state with a round's searches counted, and its new `status`, unless it must wait for a polish."""
+    wide = run._method.local
     assert isinstance(wide, Wide)
     assert state.verified is not None
+    assert state.ended is not None
     waits = verification.needs_polish(state.verified, state.ledger.best, run._task(state.anchor))
-    return updated._replace(
-        searches=jnp.maximum(state.searches - wide.searches_per_round, 0),
-        status=jnp.where(waits & (updated.status == Status.CONVERGED), state.status, updated.status),
-    )
+    counted = state._replace(ended=jnp.maximum(state.ended - wide.searches_per_round, 0))
+    return counted, jnp.where(waits & (status == Status.CONVERGED), state.status, status)
 
 
 def _starts(run: Context, wide: Wide, state: State, key: Array) -> Starts:

@@ -74,11 +74,11 @@ class Outer(abc.ABC):
     def multipliers(self, state: Any) -> Multipliers:
         """The estimate of the Lagrange multipliers."""
 
-    def _with_multipliers(self, state: Any, multipliers: Multipliers) -> Any:
-        """The first state, begun from these multipliers if the rule has any."""
+    def with_multipliers(self, state: Any, multipliers: Multipliers) -> Any:
+        """The first state, begun from the `multipliers=` of `solve`. By default it ignores them."""
         return state
 
-    def _answers_with_leader(self) -> Array | bool:
+    def answers_with_leader(self) -> Array | bool:
         """Whether the answer is the last round's point of least merit, and not the run's best point."""
         return False
 

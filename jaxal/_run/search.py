@@ -41,7 +41,7 @@ class Search:
     _task: Task
     _native: bool  # whether the run is compiled for one CPU core, which affects speed alone
     _hint: Hint
-    _earned: Array  # see `State.earned`
+    _good_rounds: Array  # see `State.good_rounds`
 
     @property
     def space(self) -> Space:

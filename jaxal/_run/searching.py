@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._base.arrays import argmin, indices, with_row
-from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select
 from jaxal._run import starts, stretches, verification
 from jaxal._run.context import Context
@@ -28,10 +27,12 @@ def repeat(run: Context, going: Callable[[State], Array], state: State) -> State
     """Local searches, for as long as the run is `going` through them."""
     method, whole = run._method, functools.partial(_steps, run, going)
     if run._is_split:
-        return as_one_kernel(functools.partial(lax.while_loop, going, whole), state)
-    if run._is_batched and method.starts == 1 and not method._verifies:
+        return lax.while_loop(going, whole, state)
+    if run._is_batched and method.starts == 1 and not run.plan.outline.polish:
         return lax.cond(going(state), whole, lambda state: state, state)
-    return lax.while_loop(going, whole if method._is_local else functools.partial(step, run), state)
+    return lax.while_loop(
+        going, whole if run.plan.outline.single_search else functools.partial(step, run), state
+    )
 
 
 def step(run: Context, state: State) -> State:

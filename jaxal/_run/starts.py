@@ -25,7 +25,7 @@ _CORNER_CHANCE = 0.25
 _MOST_CHANGED = 0.5  # a hop changes a random share of the variables, up to this
 _NEIGHBOUR_CHANCE = 0.6  # that a hop goes to a neighbour on the grid instead, where there is a grid
 
-_RIVALS = 4  # the leader's search is compared with the fresh ones among the first so many
+_COMPARED = 4  # the leader's search is held against the fresh ones among the first so many
 SAME_OPTIMUM = 1e-4  # of the objective: two searches may end so far apart at one optimum
 
 
@@ -67,11 +67,11 @@ def are_fresh(count: int, *, x0_first: Array) -> Array:
     return (indices(count) & 1 == 1) & ~(x0_first & (indices(count) == 1))
 
 
-def earned(before: Array, outcomes: Array, space: Space) -> Array:
-    """`State.earned` after a round with these `outcomes`."""
+def good_rounds(before: Array, outcomes: Array, space: Space) -> Array:
+    """`State.good_rounds` after a round with these `outcomes`."""
     if space.has_grid:  # the outcomes of trees are bounds, and do not compare
         return before + 1
-    fresh = outcomes[1:_RIVALS:2]
+    fresh = outcomes[1:_COMPARED:2]
     is_beaten = jnp.any(fresh + SAME_OPTIMUM * jnp.abs(fresh) < outcomes[0])
     return jnp.where(is_beaten, jnp.maximum(before - 1, 0), before + 1)
 

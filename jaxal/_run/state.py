@@ -9,7 +9,6 @@ from jaxal._base.pytree import Skeleton
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Failed, History, Ledger, Point
-from jaxal._run.method import Method
 from jaxal._run.protocols import Members, Multipliers
 from jaxal._run.stored import stored
 from jaxal._run.verification import Verified
@@ -17,21 +16,28 @@ from jaxal._run.verification import Verified
 SAMPLE, EVOLVE, START, REFINE, UPDATE = range(5)  # the phases of a round
 
 
+class Outline(NamedTuple):
+    """The steps that a run has beside those of its parts. `methods/_choice.py` decides them."""
+
+    single_search: bool  # it is one local search, and only the call's first run begins at `x0`
+    x0_first: bool  # given `x0`, a search from there comes before any generation
+    in_step: bool  # its searches go in step, each in a place of its own
+    polish: bool  # a new best point gets a search of its own, and is charged for any violation
+    check: bool  # an answer that fails the KKT conditions is STALLED
+    split: bool  # on a CPU each phase is a kernel, so that XLA compiles them on several cores at once
+
+
 class Plan(NamedTuple):
     """All that shapes a compiled run. Equal plans share one compilation."""
 
     model: Model
-    method: Skeleton
+    parts: Skeleton  # of the method and its finisher
+    outline: Outline
     has_grid: bool
     is_open: bool  # whether a bound may be infinite
     history: bool
-    log: tuple[int, ...] = ()  # the variables that are searched by their logarithm
-    wide: bool = False  # whether the method takes its form for an accelerator
-
-    def filled(self, numbers: list[Any]) -> Method:
-        """The method that runs, with these `Inputs.method`."""
-        method = self.method.fill(numbers)
-        return method._widened(self.model, has_grid=self.has_grid) if self.wide else method
+    log: tuple[int, ...]  # the variables that are searched by their logarithm
+    accelerated: "Plan | None" = None  # where the platform is not yet known, the plan for an accelerator
 
 
 class Inputs(NamedTuple):
@@ -39,7 +45,7 @@ class Inputs(NamedTuple):
 
     space: Space
     args: list[Any]
-    method: list[Any]
+    parts: list[Any]
     x0: Array  # without a first guess, the point nearest to 0
     has_x0: Array
     first_seed: Array
@@ -51,6 +57,7 @@ class Inputs(NamedTuple):
     max_evals: Array
     target: Array  # of the minimised objective; -inf for none
     ledger: Ledger | None = None  # what an earlier search has spent and found
+    accelerated: list[Any] | None = None  # the `parts` of `Plan.accelerated`
 
     @property
     def is_valid(self) -> Any:
@@ -75,8 +82,9 @@ class State(NamedTuple):
     status: Array
     round: Array  # finished rounds
     generation: Array  # finished generations in this round
-    searches: Array  # finished local searches in this round; see `places` for a wide run's
-    earned: Array  # rounds whose leader was as good a start as a random point, less those in which it was not
+    searches: Array  # the number, in this round, of the local search that is under way or next
+    ended: Array | None  # of searches in step: how many have ended that no round has counted
+    good_rounds: Array  # rounds whose leader was as good a start as a random point, less the others
     stalled: Array  # rounds since the best point last improved by more than rounding
     reference: Array  # its objective and violation at that time
     is_copy: Array  # whether no start but `x0` had led to the best value when the last round ended

@@ -22,8 +22,6 @@ from jaxal._surrogate.box import Box
 from jaxal._surrogate.calls import Calls
 from jaxal._surrogate.multistart import Multistart
 
-MOST_VARIABLES = 50  # a step's arithmetic grows as n³ for each constraint
-
 # In calls for each variable and one more:
 _ALLOWANCE = 500  # about 50 searches
 _HEAD_START = 100  # of a run that is handed over in any case
@@ -37,7 +35,7 @@ _MULTIPLIERS_HOLD = 1e-4  # as a share of each coordinate's reach, from where th
 
 def may_hand_over(job: Job) -> Any:
     """Whether the budget leaves the compiled method enough."""
-    return job.method._is_local or job.inputs.max_evals >= _AMPLE * (job.inputs.space.size + 1)
+    return job.plan.outline.single_search or job.inputs.max_evals >= _AMPLE * (job.inputs.space.size + 1)
 
 
 def handed_over(job: Job, outcome: Outcome, seed: Any) -> Inputs:
@@ -52,7 +50,7 @@ def handed_over(job: Job, outcome: Outcome, seed: Any) -> Inputs:
         history=outcome.history,
         failed=outcome.failed,
     )
-    if job.method._is_local:
+    if job.plan.outline.single_search:
         return job.inputs._replace(ledger=ledger, x0=best.x, has_x0=best.fun < np.inf, first_seed=seed)
     # A population is not given the best point, which would draw all its members into that basin.
     return job.inputs._replace(ledger=ledger)
@@ -72,9 +70,9 @@ class Opening:
         self._searches = Multistart(
             box, self._equalities, np.random.default_rng([*inputs.key.tolist(), seed])
         )
-        has_start = inputs.has_x0 and (seed == inputs.first_seed or not job.method._is_local)
+        has_start = inputs.has_x0 and (seed == inputs.first_seed or not job.plan.outline.single_search)
         start = box.snap(box.coordinates(inputs.x0)) if has_start else None
-        is_single = job.method._is_local or not box.size
+        is_single = job.plan.outline.single_search or not box.size
         self._steps = (self._searches.once if is_single else self._searches.forever)(start)
         self._batch = box.points(next(self._steps))
         self.calls = Calls(inputs)
@@ -144,7 +142,7 @@ class Opening:
             return Status.MAX_EVALS
         if not may_hand_over(job):
             return Status.CONVERGED if searches.is_settled or is_exhausted else None
-        is_certain = job.has_budget and not job.method._is_local
+        is_certain = job.has_budget and not job.plan.outline.single_search
         allowance = _HEAD_START if is_certain else _ALLOWANCE * (1 + (searches.count < _MANY_SEARCHES))
         if not (searches.is_settled or is_exhausted or self._asked >= allowance * (self._box.size + 1)):
             return None

@@ -1,19 +1,377 @@
-"""What the recipes that pick their own local search share."""
+"""Every choice that is made for a call, with its reason, and every threshold that decides one.
+
+`choose` is a pure function of the method, the facts of the problem and the platform. It compiles nothing.
+Only the recipes "auto", "local" and "ied" leave anything open, and never what the user has given.
+"""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
-T = TypeVar("T")
+import numpy as np
 
-MAX_DENSE = 150  # variables, above which an iteration of SQP, whose cost is n³, takes milliseconds
+from jaxal._base.fields import given
+from jaxal._base.pytree import namespace
+from jaxal._derivatives.jacobians import choose_mode
+from jaxal._problem.kinks import convex_kinks, is_smooth
+from jaxal._problem.model import Model
+from jaxal._problem.space import Space
+from jaxal._run.local import Local
+from jaxal._run.method import Method
+from jaxal._run.state import Outline
+from jaxal.local import SQP, HookeJeeves, InteriorPoint, NelderMead, Optax
+from jaxal.local._integers.cutting import BranchAndCut
+from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._interior.structure import SMALL, Structure, structure
+from jaxal.local._newton import WideNewton
+from jaxal.local._walking import MOST_VARIABLES as MOST_IN_SIMPLEX
+from jaxal.methods._auto import MAX_DENSE, Auto, auto
+from jaxal.methods._explanation import Decision, Explanation
+from jaxal.methods._ied import Ied
+from jaxal.methods._local import SingleSearch, local
+from jaxal.methods._recipe import Recipe
+from jaxal.outer import Safeguarded, Scaled
+from jaxal.outer._single import SingleRound
+from jaxal.population import Genetic
+
+_MOST_OPENED = 50  # variables of a black box: the arithmetic of its opening grows as n³ for each constraint
+_MOST_SOLVING_WORK = 3e9  # about a second for one Newton system: beyond it, gradients alone get further
+_FEWEST_KINKS = 2  # SQP copes with one, and a second search takes seconds to compile
+_PLACES = 32  # a small problem costs an accelerator by its launches, so these take no longer than one would
+# The defaults above `max_dense`, where a search takes a hundred times as long and evolution finds little.
+_LARGE_DEFAULTS = {"max_generations": 20, "extra_patience": 2.0, "infeasible_patience": 15}
+# Half the usual, as a tree that comes upon the best point has tried many others. On 15 small MINLPLib
+# instances 4 missed in one run of 640, and with 16 some spent their whole budget.
+_TREES_AGREEMENT = 8
+_FEW_BACKTRACKS = 10  # of an interior-point search beside branch and cut, whose nodes cost far less
+# Fresh starts try every scale down to 1, and a local search gets some decades further. Positive bounds so far
+# apart hold scales that only logarithms find, if they end so far below 1, or begin at so minute a number.
+# Beside constraints a minute bound mostly means "above 0", and logarithms cost many times the evaluations.
+_LOG_RATIO, _LOG_UPPER, _LOG_LOWER = 1e6, 0.1, 1e-8
+_MOST_LOGARITHMS = 50  # variables: a larger problem is seldom a fit, and may be convex as it stands
+# A black box's opening also samples such a variable evenly, so it risks less by taking its logarithm.
+_OPENING_LOG_RATIO = 1e4
 
 
-def changes(part: Any) -> dict[str, Any]:
-    """The fields of a part that may differ from their defaults. A traced one always may."""
-    given = {field.name: (getattr(part, field.name), field.default) for field in dataclasses.fields(part)}
-    return {name: value for name, (value, usual) in given.items() if (value == usual) is not True}
+class Facts(NamedTuple):
+    """What is known of a call's problem before it runs."""
+
+    model: Model
+    space: Space
+    log: np.ndarray  # the mask of the variables that the user wants searched by their logarithm
+    has_x0: bool
+    has_multipliers: bool
 
 
-def as_kind(kind: type[T], part: Any) -> T:
-    """A part of this `kind` with the settings that were made in another."""
-    return kind(**changes(part))
+class Platform(NamedTuple):
+    """Where the runs go."""
+
+    is_accelerator: bool  # whether they go in step, as one `vmap` on devices
+    decision: Decision
+
+
+class Choice(NamedTuple):
+    """What a call will do.
+
+    Attributes:
+        method: With the parts and the settings that run.
+        finisher: A second kind of search, for a best point that the first could not verify.
+        log: The variables that are searched by their logarithm.
+        opens: Whether the runs of a black box begin with its opening search.
+        opening_log: The variables that the opening searches by their logarithm.
+        summary: The explanation in one line, for the report.
+        warning: Of settings that the user gave and that do not apply; mostly empty.
+    """
+
+    method: Method
+    finisher: Local | None
+    outline: Outline
+    log: tuple[int, ...]
+    opens: bool
+    opening_log: tuple[int, ...]
+    explanation: Explanation
+    summary: str
+    warning: str
+
+
+def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
+    """The plan for the method that the user `asked` for."""
+    model = facts.model
+    method, why_search = _search(asked, facts)
+    if isinstance(method, Auto) and platform.is_accelerator:
+        method, why_search = _in_step(method, facts, why_search)
+    search = method.local
+    method, branching = _branching(asked, method, facts)
+    if isinstance(method, Recipe):  # equal parts share a compilation, however they were chosen
+        method = dataclasses.replace(method, _keeps_local=False)
+
+    polishes, is_single = isinstance(method, Auto | SingleSearch), isinstance(method, SingleSearch)
+    opens, opening = _opening(asked, facts, has_x0_first=polishes)
+    log, opening_log, logarithms = _logarithms(method, facts, opens=opens)
+    finisher, finishing = _finisher(method, search, model)
+    checks, check = _check(method, model, polishes=polishes)
+    outline = Outline(
+        single_search=is_single,
+        x0_first=polishes,
+        in_step=isinstance(search, WideNewton),
+        polish=polishes,
+        check=checks,
+        split=polishes,
+    )
+    explanation = Explanation(
+        opening=opening,
+        logarithms=logarithms,
+        population=_population(asked, method, model),
+        search=Decision(_name(search), why_search),
+        derivatives=_derivatives(search, model),
+        branching=branching,
+        finisher=finishing,
+        check=check,
+        platform=platform.decision,
+    )
+    summary, warning = _summary(explanation, opens=opens), _dropped(asked, method)
+    return Choice(method, finisher, outline, log, opens, opening_log, explanation, summary, warning)
+
+
+def treats_constraints(search: Local | None) -> bool:
+    """Whether a search works on the constraints themselves, and so has multipliers of its own."""
+    return search is not None and type(search).solution is not Local.solution
+
+
+# The continuous search.
+
+
+def _search(method: Method, facts: Facts) -> tuple[Method, str]:
+    search, size = method.local, facts.model.size
+    if isinstance(method.outer, SingleRound) and not treats_constraints(search):
+        return method.replace(outer=Scaled()), "as given; it needs rounds to meet the constraints"
+    if not isinstance(method, Recipe):
+        return method, "the method's own"
+    if method._keeps_local:
+        return method, "as given"
+    if isinstance(method, Auto) and type(search) is SQP:
+        return _search_of_auto(method, search, facts)
+    if isinstance(method, SingleSearch) and isinstance(search, InteriorPoint):
+        if search.hessian != "auto" or size > MAX_DENSE:
+            return method, f"over {MAX_DENSE} variables" if size > MAX_DENSE else "hessian is given"
+        if facts.space.has_grid:
+            return method.replace(local=SQP(**given(search))), "its nodes start warm"
+        if _structure(search, facts.model).exact:
+            return method, "the model has an exact Hessian"
+        return method.replace(local=SQP(**given(search))), "with no exact Hessian, dense BFGS beats L-BFGS"
+    if isinstance(method, Ied) and isinstance(search, NelderMead) and size > MOST_IN_SIMPLEX:
+        limit = HookeJeeves.max_iterations if search.max_iterations is None else search.max_iterations
+        pattern = HookeJeeves(max_iterations=limit, step_decay=search.step_decay, min_step=search.min_step)
+        return method.replace(local=pattern), f"a simplex is slow over {MOST_IN_SIMPLEX} variables"
+    return method, "the method's own"
+
+
+def _search_of_auto(method: Auto, sqp: SQP, facts: Facts) -> tuple[Method, str]:
+    model, interior = facts.model, InteriorPoint(**given(sqp))
+    if model.size <= min(SMALL, method.max_dense):
+        return method, f"at most {SMALL} variables"
+    if model.size <= method.max_dense:
+        if facts.space.has_grid or not model.traceable:
+            return method, f"at most max_dense ({method.max_dense}) variables"
+        if not ((found := _structure(interior, model)).exact and found.is_sparse):
+            return method, f"dense, with at most max_dense ({method.max_dense}) variables"
+        settings, reason = {}, f"sparse, with over {SMALL} variables"
+    else:
+        settings = _not_given(method, _LARGE_DEFAULTS)
+        reason = f"over max_dense ({method.max_dense}) variables"
+    if _structure(interior, model).solving_work > _MOST_SOLVING_WORK:
+        return _without_matrices(method), "too large and too dense to factorise"
+    return method.replace(local=interior, **settings), reason
+
+
+def _without_matrices(method: Auto) -> Method:
+    """A small genetic algorithm and L-BFGS in an augmented Lagrangian."""
+    outer, genetic = Safeguarded(penalty_decay=0.2, patience=3), Genetic(size=20, max_generations=20)
+    return Method(outer=outer, population=genetic, local=Optax()).replace(**_kept(method))
+
+
+def _kept(method: Method) -> dict[str, Any]:
+    """The settings of auto that also apply without matrices."""
+    size = getattr(method.population, "size", None)
+    settings = {"name": method.name, "derivatives": vars(method.local)["derivatives"]}
+    return settings if size is None else settings | {"population_size": size}
+
+
+def _dropped(asked: Method, method: Method) -> str:
+    if not isinstance(asked, Auto) or isinstance(method, Auto):
+        return ""
+    named = {*given(asked.outer), *given(asked.population), *given(asked.local)} - {"size", "derivatives"}
+    if namespace(asked) is not np or (not named and asked == auto(max_dense=asked.max_dense, **_kept(asked))):
+        return ""
+    return (
+        "this problem is too large and too dense to factorise, so auto keeps only population_size "
+        "and derivatives of its settings; pass local=jaxal.local.Optax() to keep them all"
+    )
+
+
+def _in_step(method: Auto, facts: Facts, reason: str) -> tuple[Method, str]:
+    """Newton searches that go in step in place of SQP, if they suit the problem."""
+    sqp, model = method.local, facts.model
+    if type(sqp) is not SQP or method._keeps_local or model.size > SMALL:
+        return method, reason
+    if sqp.derivatives != "auto" or type(method.outer) is not Scaled or method.interleave:
+        return method, "searches in step need the default derivatives, outer and interleave"
+    if facts.space.has_grid or choose_mode(model) == "finite":
+        return method, "searches in step need exact derivatives, and no grid"
+    if convex_kinks(model):
+        return method, "a kink may hold the optimum: Newton's method is blind to it, while BFGS learns it"
+    places = max(_PLACES, method.starts)
+    wide = WideNewton(places=places, searches_per_round=method.starts, max_iterations=sqp.max_iterations)
+    return method.replace(local=wide, starts=places), "an accelerator is paid by its launches"
+
+
+def _derivatives(search: Local | None, model: Model) -> Decision:
+    if isinstance(search, WideNewton):
+        return Decision("exact Jacobians, dense Hessians", "the model is small")
+    if not isinstance(search, SQP | InteriorPoint | Optax):
+        return Decision("none", "jaxal gives this search only values")
+    asked, first, second = search.derivatives, "Jacobians", ", BFGS"
+    if isinstance(search, InteriorPoint):
+        found = _structure(search, model)
+        mode, first = found.mode, "sparse Jacobians" if found.jacobian.rows.size else first
+        second = f", {'dense' if found.hessian is None else 'sparse'} Hessians" if found.exact else ", L-BFGS"
+        second += ", kinks rounded" * found.is_smoothed
+    elif isinstance(search, Optax):
+        mode, first, second = choose_mode(model, asked, outputs=1), "gradients", ""
+    else:
+        mode = choose_mode(model, asked)
+    reason = "the cheapest that the model supports" if mode != "finite" else "JAX cannot differentiate it"
+    how = "differences" if mode == "finite" else f"{mode}-mode {first}"
+    return Decision(how + second, reason if asked == "auto" else "as given")
+
+
+def _branching(asked: Method, method: Method, facts: Facts) -> tuple[Method, Decision]:
+    search, model = method.local, facts.model
+    if not facts.space.has_grid:
+        return method, Decision("none", "no variable has a grid")
+    if not isinstance(search, SQP | InteriorPoint) or choose_mode(model, search.derivatives) == "finite":
+        return method, Decision("none", "it needs SQP or the interior-point search, on exact derivatives")
+    if not (isinstance(method, Auto) and type(asked.local) is SQP):
+        return method, Decision("branch and bound", "some variables have a grid")
+    if isinstance(method.outer, Scaled):
+        method = method.replace(**_not_given(method, {"agreement": _TREES_AGREEMENT}))
+    if model.size <= SMALL:
+        return method, Decision("branch and bound", f"grids, and at most {SMALL} variables")
+    if layout(model, search.derivatives) is None:
+        return method, Decision("branch and bound", "cuts need float64, and a model of moderate size")
+    if isinstance(search, InteriorPoint) and "max_backtracks" not in given(search):
+        search = dataclasses.replace(search, max_backtracks=_FEW_BACKTRACKS)
+    cutting = method.replace(local=BranchAndCut(inner=search))
+    return cutting, Decision("branch and cut", f"grids, and over {SMALL} variables")
+
+
+# Before the searches.
+
+
+def _opening(asked: Method, facts: Facts, *, has_x0_first: bool) -> tuple[bool, Decision]:
+    reason = "x0 is given" if facts.has_x0 else "no x0 is given"
+    if not facts.model.traceable and isinstance(asked, Auto | SingleSearch):
+        usual = auto() if isinstance(asked, Auto) else local()
+        if facts.model.size > _MOST_OPENED:
+            reason = f"a black box, but with over {_MOST_OPENED} variables"
+        elif facts.has_multipliers or namespace(asked) is not np or asked != usual:
+            reason = "a black box, but with multipliers or settings of yours"
+        else:
+            return True, Decision(
+                "trust regions on surrogates", "a small black box, whose calls may be costly"
+            )
+    if facts.has_x0:
+        return False, Decision("a search from x0" if has_x0_first else "x0 among random points", reason)
+    return False, Decision("random points", reason)
+
+
+def _logarithms(method: Method, facts: Facts, *, opens: bool) -> tuple[Any, Any, Decision]:
+    """The variables that the compiled run searches so, and those that an opening does."""
+    model, space, log = facts.model, facts.space, facts.log
+    in_opening, reason = log, "as given by log" if log.any() else "log is not given"
+    if (opens or isinstance(method, Auto)) and namespace(space) is np and space.size <= _MOST_LOGARITHMS:
+        lower, upper = np.asarray(space.lower, float), np.asarray(space.upper, float)
+        is_positive = (lower > 0) & (upper < np.inf) & (space.step == 0)
+        is_unconstrained = model.traceable and not (model.ineq_names or model.eq_names)
+        is_minute = (upper < _LOG_UPPER) | (is_unconstrained & (lower < _LOG_LOWER))
+        log = log | (isinstance(method, Auto) & is_positive & (upper / _LOG_RATIO >= lower) & is_minute)
+        in_opening = log | (opens & is_positive & (upper / _OPENING_LOG_RATIO >= lower))
+        if (in_opening != facts.log).any():
+            reason = "their bounds are positive, and many decades apart"
+    indices = [tuple(np.flatnonzero(mask).tolist()) for mask in (log, in_opening)]
+    count = len(indices[1])
+    return indices[0], indices[1], Decision(f"{count} of {space.size} variables" if count else "none", reason)
+
+
+def _population(asked: Method, method: Method, model: Model) -> Decision:
+    population = method.population
+    if population is None:
+        return Decision("none", "the method has none")
+    generations = getattr(population, "max_generations", None)
+    text = f"{type(population).__name__} of {population.count(model.size)}"
+    text += f", up to {generations} generations" * isinstance(generations, int)
+    if type(population) is not type(asked.population):
+        return Decision(text, "it goes with L-BFGS")
+    is_reduced = isinstance(generations, int) and generations != vars(asked.population)["max_generations"]
+    usual = "as given" if given(population).keys() & {"size", "max_generations"} else "the usual"
+    return Decision(text, "evolution finds little in so many variables" if is_reduced else usual)
+
+
+# After them.
+
+
+def _finisher(method: Method, search: Local | None, model: Model) -> tuple[Local | None, Decision]:
+    if isinstance(search, WideNewton) and not is_smooth(model):
+        sqp = SQP(max_iterations=search.max_iterations)
+        return sqp, Decision(_name(sqp), "the best point may lie on a kink or at a jump")
+    if not isinstance(method, Auto) or type(search) not in (SQP, WideNewton):
+        return None, Decision("none", "only the small searches of auto have one")
+    if not isinstance(search, SQP) or not model.traceable or convex_kinks(model) < _FEWEST_KINKS:
+        return None, Decision("none", f"the model shows fewer than {_FEWEST_KINKS} convex kinks")
+    interior = InteriorPoint(derivatives=search.derivatives, max_backtracks=0)
+    if search.derivatives == "finite" or not (
+        (found := _structure(interior, model)).is_smoothed and found.exact
+    ):
+        return None, Decision("none", "the kinks cannot be rounded, or there is no exact Hessian")
+    return interior, Decision(_name(interior), "SQP cannot settle on many kinks at once")
+
+
+def _check(method: Method, model: Model, *, polishes: bool) -> tuple[bool, Decision]:
+    if not (polishes and treats_constraints(method.local)):
+        return False, Decision("none", "only auto and local make one, with a search on derivatives")
+    if isinstance(method, SingleSearch) or is_smooth(model):
+        return True, Decision("KKT conditions", "a run that fails them ends STALLED")
+    return False, Decision("none", "they need not hold at a kink or a jump, which the model may have")
+
+
+def _summary(explanation: Explanation, *, opens: bool) -> str:
+    choices = {name: decision.choice for name, decision in vars(explanation).items()}
+    phrases = {
+        "opening": "{}, then if need be" if opens else "",
+        "population": choices["population"].partition(" of ")[0] + ",",
+        "search": "{}," if choices["derivatives"] == "none" else "{}",
+        "derivatives": "({}),",
+        "branching": "{},",
+        "finisher": "{} to finish,",
+        "logarithms": "logarithms of {},",
+        "check": "a check of the {},",
+        "platform": "on {}",
+    }
+    return " ".join(
+        text.format(choices[name]) for name, text in phrases.items() if text and choices[name] != "none"
+    )
+
+
+def _not_given(method: Method, settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `settings` that the method has, and that the user has left open."""
+    open_names = method._owners().keys() - {*given(method.outer), *given(method.population)}
+    return {name: value for name, value in settings.items() if name in open_names}
+
+
+def _structure(search: InteriorPoint, model: Model) -> Structure:
+    return structure(model, search.derivatives, search.hessian)
+
+
+def _name(search: Local | None) -> str:
+    if isinstance(search, WideNewton):
+        return f"{search.places} Newton searches in step"
+    return "none" if search is None else type(search).__name__

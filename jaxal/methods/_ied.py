@@ -3,23 +3,16 @@
 from typing import Any
 
 from jaxal._base.fields import part
-from jaxal._problem.model import Model
-from jaxal._problem.space import Space
 from jaxal._run.method import Method
-from jaxal.local import HookeJeeves, NelderMead
-from jaxal.local._walking import MOST_VARIABLES
+from jaxal.local import NelderMead
+from jaxal.methods._recipe import Recipe
 from jaxal.outer import Epigraph
 from jaxal.population import Genetic
 
 
 @part
-class _Ied(Method):
-    def _for_problem(self, model: Model, space: Space) -> Method:
-        if not isinstance(local := self.local, NelderMead) or model.size <= MOST_VARIABLES:
-            return self
-        limit = HookeJeeves.max_iterations if local.max_iterations is None else local.max_iterations
-        pattern = HookeJeeves(max_iterations=limit, step_decay=local.step_decay, min_step=local.min_step)
-        return self.replace(local=pattern)
+class Ied(Recipe):
+    """What `ied` builds."""
 
 
 def ied(**parameters: Any) -> Method:
@@ -42,4 +35,4 @@ def ied(**parameters: Any) -> Method:
     )
     # The less c overshoots, the blunter is the kink that the search must follow.
     outer = Epigraph(penalty_growth=1.5, patience=20)
-    return _Ied(outer=outer, population=genetic, local=NelderMead(), name="ied").replace(**parameters)
+    return Ied(outer=outer, population=genetic, local=NelderMead(), name="ied").replace(**parameters)

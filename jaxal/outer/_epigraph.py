@@ -193,7 +193,7 @@ class Epigraph(Outer):
         eq, ineq = jnp.split(-state.weights, [state.scale.eq.size])
         return Multipliers(jnp.maximum(ineq, 0) * state.scale.ineq, eq * state.scale.eq)
 
-    def _with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
+    def with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
         ineq, eq = map(jnp.divide, multipliers, state.scale)
         weights = -jnp.concatenate([eq, ineq])
         matrix = jax.vmap(self._times_matrix, out_axes=1)(jnp.eye(weights.size, dtype=weights.dtype))

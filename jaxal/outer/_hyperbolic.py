@@ -119,7 +119,7 @@ class Hyperbolic(Outer):
         ineq, upper, lower = _by_side(state, state.multipliers)
         return Multipliers(ineq * state.scale.ineq, (upper - lower) * state.scale.eq)
 
-    def _with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
+    def with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
         ineq, eq = map(jnp.divide, multipliers, state.scale)
         weights = jnp.maximum(jnp.concatenate([ineq, eq, -eq]), 0)
         return state._replace(weights=weights, multipliers=weights)

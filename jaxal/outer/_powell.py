@@ -98,7 +98,7 @@ class Powell(Outer):
     def multipliers(self, state: _State) -> Multipliers:
         return Multipliers(*map(jnp.multiply, state.multipliers, state.scale))
 
-    def _with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
+    def with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
         return state._replace(multipliers=Multipliers(*map(jnp.divide, multipliers, state.scale)))
 
 

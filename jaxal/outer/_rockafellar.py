@@ -123,10 +123,10 @@ class Rockafellar(Outer):
             sides=jnp.where(outside, jnp.sign(report.leader.eq), state.sides),
         )
         settled = error <= jnp.maximum(self.min_accuracy, 100 * jnp.finfo(error.dtype).eps)
-        answered = report.best.feasible | self._answers_with_leader()
+        answered = report.best.feasible | self.answers_with_leader()
         return state, settled & answered & (report.stalled >= self.patience)
 
-    def _answers_with_leader(self) -> Array:
+    def answers_with_leader(self) -> Array:
         return jnp.logical_not(self.keep_best)
 
     def accuracy(self, state: _State) -> Array:
@@ -137,5 +137,5 @@ class Rockafellar(Outer):
         unsigned = jnp.logical_and(self.relax_equalities, jnp.logical_not(self.two_sided))
         return Multipliers(mu, jnp.where(unsigned, state.sides * lam, lam))
 
-    def _with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
+    def with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
         return state._replace(multipliers=Multipliers(*map(jnp.divide, multipliers, state.scale)))

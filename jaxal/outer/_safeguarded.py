@@ -101,5 +101,5 @@ class Safeguarded(Outer):
     def multipliers(self, state: _State) -> Multipliers:
         return Multipliers(state.multipliers.ineq * state.scale.ineq, state.multipliers.eq * state.scale.eq)
 
-    def _with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
+    def with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
         return state._replace(multipliers=Multipliers(*map(jnp.divide, multipliers, state.scale)))

@@ -92,7 +92,7 @@ class Scaled(Outer):
     """
 
     penalty: float = number(default=10.0, minimum=1e-30)
-    patience: int = whole(default=3)
+    patience: int = whole(default=3, minimum=0)
     extra_patience: float = number(default=7.0)
     max_rounds: int = whole(default=100_000)
     agreement: int = whole(default=16)
@@ -136,7 +136,7 @@ class Scaled(Outer):
     def multipliers(self, state: _State) -> Multipliers:
         return state.multipliers
 
-    def _with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
+    def with_multipliers(self, state: _State, multipliers: Multipliers) -> _State:
         return state._replace(multipliers=multipliers)
 
     def _seed(self, state: _State, local: Multipliers, best: Point) -> _State:

@@ -102,5 +102,5 @@ class DifferentialEvolution(Population):
         return members, memory._replace(settings=jnp.where(wins[None], memory.tried, memory.settings))
 
     def done(self, members: Members, memory: _Memory, search: Search) -> Array:
-        share = 10 * jnp.minimum(search._earned + 1, search.space.size + 1)
+        share = 10 * jnp.minimum(search._good_rounds + 1, search.space.size + 1)
         return search.generation >= jnp.minimum(self.max_generations, share)
