@@ -97,10 +97,10 @@ class Space:
         below = (lower < self.lower) & (x - centre < _EDGE * (self.lower - centre))
         return jnp.any(below | ((upper > self.upper) & (x - centre > _EDGE * (self.upper - centre))))
 
-    def _has_diverged(self, x: Array) -> Array:
+    def _has_diverged(self, x: Any, xp: Any = jnp) -> Any:
         """Whether `x` is `far` out on a side with no bound."""
         (lower, upper), size = self._bounds, far(self.dtype)
-        return jnp.any(((x <= -size) & jnp.isinf(lower)) | ((x >= size) & jnp.isinf(upper)))
+        return xp.any(((x <= -size) & xp.isinf(lower)) | ((x >= size) & xp.isinf(upper)))
 
     @property
     def _bounds(self) -> tuple[Array, Array]:
@@ -132,9 +132,9 @@ class Space:
         """`upper - lower`; 0 for a fixed variable."""
         return self.upper - self.lower
 
-    def _scales(self, x: Array) -> Array:
+    def _scales(self, x: Any, xp: Any = jnp) -> Any:
         """Each variable's scale at `x`. A bound such as 1e6 often stands for "large", no more."""
-        return jnp.minimum((self._whole or self).width, 10 * jnp.maximum(jnp.abs(x), 1))
+        return xp.minimum((self._whole or self).width, 10 * xp.maximum(xp.abs(x), 1))
 
     def _inside(self, x: Array) -> Array:
         """`x` in the box and just off its bounds, where roots and logarithms have no finite slope."""

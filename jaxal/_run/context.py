@@ -20,7 +20,7 @@ from jaxal._run.status import Status
 
 # Multipliers still describe the best point if it, or its objective, is this near to where they were
 # estimated, relatively. The best point may since have crept on, or moved along a level valley. Tuned.
-_MULTIPLIERS_HOLD = 1e-4
+MULTIPLIERS_HOLD = 1e-4
 # A run gives up if its first so many points all fail. Eight runs still find a ten-thousandth of the box, nine
 # times in ten.
 MOST_FAILURES = 3000
@@ -147,8 +147,8 @@ class Context:
         if self._solution(state) is None:
             return self._method.outer.multipliers(state.outer)
         best, scale = state.ledger.best, self.inputs.space._scales(state.ledger.best.x)
-        near = jnp.all(jnp.abs(state.multipliers_x - best.x) <= _MULTIPLIERS_HOLD * scale)
-        level = jnp.abs(state.multipliers_fun - best.fun) <= _MULTIPLIERS_HOLD * jnp.abs(best.fun)
+        near = jnp.all(jnp.abs(state.multipliers_x - best.x) <= MULTIPLIERS_HOLD * scale)
+        level = jnp.abs(state.multipliers_fun - best.fun) <= MULTIPLIERS_HOLD * jnp.abs(best.fun)
         valid = (state.multipliers_fun < jnp.inf) & (near | level)
         return jax.tree.map(lambda known: jnp.where(valid, known, jnp.nan), state.multipliers)
 

@@ -116,34 +116,35 @@ class Task:
     ineq_tol: Array
     max_evals: Array
     exact: Any = (False, False)  # whether inequalities, and equalities, are aimed at 0
+    xp: Any = jnp  # NumPy for a black box's opening, which makes points and ledgers on the host
 
     @property
     def ineq_aim(self) -> Array:
         """The violation of an inequality that an answer should keep to."""
-        return jnp.where(self.exact[0], 0, self.ineq_tol)
+        return self.xp.where(self.exact[0], 0, self.ineq_tol)
 
     @property
     def eq_aim(self) -> Array:
         """That of an equality."""
-        return jnp.where(self.exact[1], 0, self.eq_tol)
+        return self.xp.where(self.exact[1], 0, self.eq_tol)
 
     def blank(self, x: Array) -> Point:
         """`x` as a point that has not been evaluated."""
-        inf = jnp.full(x.shape[:-1], jnp.inf, x.dtype)
-        ineq = jnp.zeros((*inf.shape, len(self.model.ineq_names)), x.dtype)
-        eq = jnp.zeros((*inf.shape, len(self.model.eq_names)), x.dtype)
+        inf = self.xp.full(x.shape[:-1], np.inf, x.dtype)
+        ineq = self.xp.zeros((*inf.shape, len(self.model.ineq_names)), x.dtype)
+        eq = self.xp.zeros((*inf.shape, len(self.model.eq_names)), x.dtype)
         return Point(
-            x=x, fun=inf, ineq=ineq, eq=eq, violation=inf, feasible=jnp.zeros(inf.shape, bool), merit=inf
+            x=x, fun=inf, ineq=ineq, eq=eq, violation=inf, feasible=self.xp.zeros(inf.shape, bool), merit=inf
         )
 
     def open_ledger(self, *, history: bool) -> Ledger:
         """The ledger of a run that has evaluated nothing."""
         blank, record = self.blank(self.space.lower), None
         if history:
-            unknown = jnp.full(HISTORY_LENGTH, jnp.inf, self.space.dtype)
+            unknown = self.xp.full(HISTORY_LENGTH, np.inf, self.space.dtype)
             record = History(nfev=history_marks(self.max_evals), fun=unknown, violation=unknown)
-        zero, no = jnp.int32(0), jnp.array(False)
-        failed = Failed(nfev=zero, x=jnp.full_like(blank.x, jnp.nan))
+        zero, no = self.xp.int32(0), self.xp.array(False)
+        failed = Failed(nfev=zero, x=self.xp.full_like(blank.x, self.xp.nan))
         return Ledger(blank, leader=blank, nfev=zero, njev=zero, exhausted=no, history=record, failed=failed)
 
     def evaluate(
@@ -186,24 +187,24 @@ class Task:
 
     def _as_point(self, x: Array, values: Values, counted: Array) -> Point:
         """The values with their violation and feasibility, but as yet no merit."""
-        fun, ineq, eq = values
+        xp, (fun, ineq, eq) = self.xp, values
 
         def largest(rows: Array) -> Array:
-            return jnp.max(rows, axis=-1, initial=0)
+            return xp.max(rows, axis=-1, initial=0)
 
         # A maximum may drop a NaN on some backends, so bad values become infinite first.
-        over = largest(jnp.where(jnp.isfinite(ineq), ineq, jnp.inf))
-        off = largest(jnp.where(jnp.isfinite(eq), jnp.abs(eq), jnp.inf))
-        violation = jnp.maximum(over, off)
-        good = counted & jnp.isfinite(fun) & (violation < jnp.inf)
+        over = largest(xp.where(xp.isfinite(ineq), ineq, np.inf))
+        off = largest(xp.where(xp.isfinite(eq), xp.abs(eq), np.inf))
+        violation = xp.maximum(over, off)
+        good = counted & xp.isfinite(fun) & (violation < np.inf)
         return Point(
             x=x,
-            fun=jnp.where(good, fun, jnp.inf),
-            ineq=jnp.where(good[..., None], ineq, 0),
-            eq=jnp.where(good[..., None], eq, 0),
-            violation=jnp.where(good, violation, jnp.inf),
+            fun=xp.where(good, fun, np.inf),
+            ineq=xp.where(good[..., None], ineq, 0),
+            eq=xp.where(good[..., None], eq, 0),
+            violation=xp.where(good, violation, np.inf),
             feasible=good & (over <= self.ineq_tol) & (off <= self.eq_tol),
-            merit=jnp.full_like(fun, jnp.inf),
+            merit=xp.full_like(fun, np.inf),
         )
 
     def record(

@@ -1,13 +1,35 @@
 """A run's answer, from its state."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxal._base.pytree import select
 from jaxal._run import logarithms, verification
 from jaxal._run.context import Context
+from jaxal._run.evaluation import Ledger
 from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Inputs, Outcome, Plan, State
 from jaxal._run.status import Status
+
+
+def from_ledger(
+    ledger: Ledger, status: Any, multipliers: Multipliers, nit: Any, is_copy: Any, xp: Any = jnp
+) -> Outcome:
+    """The outcome for this `status`. A run that has ended with no feasible point says that instead."""
+    failure = xp.where(ledger.best.fun < xp.inf, xp.int32(Status.INFEASIBLE), xp.int32(Status.NOT_FINITE))
+    ended = (status != Status.RUNNING) & (status != Status.INVALID_INPUT)
+    return Outcome(
+        best=ledger.best,
+        status=xp.where(ended & ~ledger.best.feasible, failure, status),
+        multipliers=multipliers,
+        nfev=ledger.nfev,
+        njev=ledger.njev,
+        nit=nit,
+        history=ledger.history,
+        failed=ledger.failed,
+        is_copy=is_copy & ((status == Status.RUNNING) | (status == Status.MAX_EVALS)),
+    )
 
 
 def outcome_of(run: Context, state: State) -> Outcome:
@@ -17,19 +39,7 @@ def outcome_of(run: Context, state: State) -> Outcome:
         is_answer = asked & (ledger.leader.merit < jnp.inf) & (status != Status.TARGET_REACHED)
         ledger = ledger._replace(best=select(is_answer, ledger.leader, ledger.best))
         state = state._replace(ledger=ledger)
-    failure = jnp.where(ledger.best.fun < jnp.inf, jnp.int32(Status.INFEASIBLE), jnp.int32(Status.NOT_FINITE))
-    ended = (status != Status.RUNNING) & (status != Status.INVALID_INPUT)
-    outcome = Outcome(
-        best=ledger.best,
-        status=jnp.where(ended & ~ledger.best.feasible, failure, status),
-        multipliers=run._multipliers(state),
-        nfev=ledger.nfev,
-        njev=ledger.njev,
-        nit=state.round,
-        history=ledger.history,
-        failed=ledger.failed,
-        is_copy=run._is_copy(state) & ((status == Status.RUNNING) | (status == Status.MAX_EVALS)),
-    )
+    outcome = from_ledger(ledger, status, run._multipliers(state), state.round, run._is_copy(state))
     if state.verified is not None:
         outcome = _verified(run, outcome, state)
     if run.plan.log:
