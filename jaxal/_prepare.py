@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal import local, methods
-from jaxal._backends.placement import Place
+from jaxal._backends.placement import Site
 from jaxal._base.names import unknown
 from jaxal._base.pytree import Skeleton, namespace, split, transformed
 from jaxal._base.warn import warn
@@ -160,10 +160,10 @@ def _plan(choice: Choice, facts: Facts, history: Any) -> tuple[Plan, list[Any]]:
 def _platform(problem: Problem, devices: Any) -> Platform:
     if not problem.traceable:
         return Platform(False, Decision("the host", "JAX cannot trace a black box"))
-    place = Place.of(devices)
-    if place.by_core:
+    site = Site.of(devices)
+    if site.by_core:
         return Platform(False, Decision("the CPU", "each run goes alone, and waits for no other"))
-    count, kind = len(place.devices), place.devices[0].platform.upper()
+    count, kind = len(site.devices), site.devices[0].platform.upper()
     reason = "JAX's default platform" if devices is None else "devices is given"
     return Platform(True, Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason))
 

@@ -11,7 +11,8 @@ from jaxal import methods
 from jaxal._backends import placement, traced
 from jaxal._base.names import with_cures
 from jaxal._base.pytree import transformed
-from jaxal._blackbox import host_callback, traced_opening
+from jaxal._blackbox import host_callback
+from jaxal._blackbox.opening.traced import Runner, after_opening
 from jaxal._driver import memory
 from jaxal._driver.jobs import run_jobs
 from jaxal._driver.progress import Progress
@@ -132,14 +133,14 @@ def solve(
     job = job._replace(seeds=jnp.asarray(job.seeds))
     if not problem.traceable:
         (job, host), devices = host_callback.traced(job), None
-    run: traced_opening.Runner = functools.partial(
+    run: Runner = functools.partial(
         traced.outcomes,
         devices=placement.chosen(devices),
         at_once=memory.runs_at_once(job, devices),
         members=job.method._members(job.inputs.space.size),
     )
     if job.opens:
-        run = traced_opening.after_opening(job, host, run)
+        run = after_opening(job, host, run)
 
     def result(inputs: Inputs, seeds: Any) -> Result:
         given = job._replace(inputs=inputs, seeds=seeds)

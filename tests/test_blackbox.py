@@ -247,4 +247,29 @@ def test_a_caught_exception_is_a_bad_point_even_at_first():
     def returning(x):
         return (np.nan, *bowl(x)[1:]) if x[0] > 0.6 else bowl(x)
 
-    assert_same(solve(raising, catch=SimulatorError, x0=[1, 1], workers=2), solve(returning, x0=[1, 1]))
+    caught, given = solve(raising, catch=SimulatorError, x0=[1, 1], workers=2), solve(returning, x0=[1, 1])
+    assert_same((caught.runs, caught.failures.count), (given.runs, given.failures.count))
+    assert (caught.failures.message, given.failures.message) == ("SimulatorError: code 7 in mesh", "")
+
+
+def test_one_that_raises_everywhere_ends_with_what_it_said():
+    def raising(x):
+        raise OSError(f"no licence at {x[0]}")
+
+    result = solve(raising, catch=OSError, seeds=1)
+    assert (result.status, result.failures.count) == (Status.NOT_FINITE, result.nfev)
+    assert f"It said: OSError: no licence at {result.failures.x[0]}" in str(result)
+
+
+def test_points_that_a_stop_has_skipped_are_no_failures():
+    points = []
+
+    def model(x):
+        if len(points) == 5:
+            raise KeyboardInterrupt
+        points.append(x)
+        return (np.nan, *bowl(x)[1:]) if len(points) == 3 else bowl(x)
+
+    result = solve(model)
+    assert (result.runs.nfev.sum(), result.failures.count) == (5, 1)
+    np.testing.assert_array_equal(result.failures.x, points[2])

@@ -270,6 +270,15 @@ def test_the_stored_checkpoint_of_an_earlier_release_opens(tmp_path):
     assert result.runs.feasible.all()
 
 
+def test_a_checkpoint_of_format_2_gives_its_answers(tmp_path):
+    path = shutil.copy(STORED.with_name("checkpoint-2.jaxal"), tmp_path)
+    version, _, stored = archive.read(path, "checkpoint")
+    result = solve(checkpoint=path, max_evals=400)
+    assert (version, result.runs.nfev.tolist(), result.failures.count) == (2, [400] * 3, 0)
+    np.testing.assert_array_equal(result.runs.fun, -stored["runs.fun"])
+    np.testing.assert_array_equal(result.history.violation, stored["runs.history.violation"])
+
+
 def test_jobs_of_one_plan_share_a_compilation(driver):
     calls = [
         {"args": np.array([centre, 0.0]), "seeds": seeds} for centre, seeds in [(1.0, [0, 1]), (-0.5, [2])]

@@ -2,9 +2,11 @@
 
 import math
 import os
+import shutil
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,7 +17,11 @@ import jaxal
 from experiments.bench import _costly
 from jaxal import Problem, Status
 from jaxal._backends import cpu
-from jaxal._surrogate.quadratic import secant_update
+from jaxal._blackbox import host_callback
+from jaxal._blackbox.opening.quadratic import secant_update
+from jaxal._blackbox.opening.traced import after_opening
+from jaxal._prepare import prepare
+from jaxal._run.outcome import blank_outcome
 
 BOX = {"lower": [1] * 4, "upper": 5, "traceable": False}
 CALL = {"seeds": 2, "max_evals": 150, "history": True}
@@ -132,6 +138,11 @@ def test_open_sides():
     assert runs(lambda x: x[0] + x[1] ** 2, None, None, x0=[0, 0]).status.tolist() == [Status.UNBOUNDED] * 2
 
 
+def test_a_huge_bound_is_still_a_bound():
+    found = runs(lambda x: x[0] + x[1] ** 2, [-1e30, -1], [1e30, 1], seeds=1)
+    assert (found.status.tolist(), found.fun.tolist()) == ([Status.CONVERGED], [-1e30])
+
+
 def test_local_makes_one_search_from_x0():
     problem = Problem(lambda x: np.cos(x[0]) + x[0] / 20, lower=[-20], upper=20, traceable=False)
     result = jaxal.solve(problem, "local", x0=[3])
@@ -188,6 +199,53 @@ def test_an_exception_ends_the_solve_unless_it_is_caught():
     result = solve(fragile, catch=(KeyError, ArithmeticError), max_evals=300, x0=[1, 1, 1, 1])
     assert result.fun == pytest.approx(17.0140173, abs=1e-6)
     assert solve(lambda x: 1 / 0, catch=ArithmeticError).status == Status.NOT_FINITE
+
+
+def test_failures_are_counted_with_a_point_and_its_message():
+    calls = []
+    result = solve(lambda x: calls.append(x) or fragile(x), catch=ArithmeticError)
+    bad = [x for x in calls if x[1] < 4.5]
+    assert (result.failures.count, result.failures.message) == (len(bad), "ArithmeticError: the mesh folded")
+    assert_array_equal(result.failures.x, bad[0])
+
+
+@pytest.mark.parametrize("max_evals", [None, 8000])
+def test_one_that_fails_everywhere_gives_up(max_evals):
+    result = solve(lambda x: (np.nan, 1, 1), seeds=1, max_evals=max_evals)
+    assert (result.status, result.failures.count) == (Status.NOT_FINITE, result.nfev)
+    assert 3000 <= result.nfev <= 3005
+
+
+def test_runs_that_have_only_the_search_from_x0_count_as_one():
+    copies = solve(x0=[1, 5, 5, 1], seeds=3, max_evals=50)
+    assert_allclose(copies.runs.fun, 17.0140173, rtol=1e-5)
+    assert copies.summary().agree == 1
+    assert solve(x0=[1, 5, 5, 1], seeds=3, max_evals=500).summary().agree == 3
+
+
+def test_traced_limits_that_are_invalid_call_nothing():
+    problem = Problem(lambda x: pytest.fail("called"), lower=[0], upper=1, traceable=False)
+    job, host = host_callback.traced(prepare(problem, seeds=1))
+
+    def compiled(plan, inputs, seeds):  # it stands for the run that reports them
+        return jax.vmap(lambda _: blank_outcome(plan, inputs)._replace(best=inputs.ledger.best))(seeds)
+
+    def run(eq_tol):
+        given = job._replace(inputs=job.inputs._replace(eq_tol=eq_tol))
+        return after_opening(given, host, compiled)(job.plan, given.inputs, job.seeds)
+
+    assert jax.jit(run)(-1.0).best.fun.tolist() == [np.inf]
+
+
+def test_a_checkpoint_of_format_2_keeps_the_calls_of_its_opening(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "data" / "checkpoint-2-opening.jaxal", tmp_path)
+    calls, call = [], {"checkpoint": path, "history": False}
+    stored = solve(recording(calls), max_evals=20, **call).runs
+    assert (stored.status.tolist(), len(calls)) == ([Status.MAX_EVALS, Status.INFEASIBLE], 1)
+    assert stored.fun.tolist() == [44.481768879960285, 91.48577675403692]
+    calls.clear()
+    assert solve(recording(calls), **call).fun == pytest.approx(17.0140173)
+    assert len(calls) == 2 * (150 - 20) + 1
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 import jaxal
 from jaxal import Status
 from jaxal._backends import batch
-from jaxal._driver import checkpoint, device_table, jobs, memory, threads
+from jaxal._driver import checkpoint, compiled, device_table, jobs, memory, threads
 from jaxal._prepare import prepare
 
 PLACES, VARIABLES = 3, 6
@@ -81,7 +81,7 @@ def traffic(monkeypatch):
 
     monkeypatch.setattr(batch, "program", program)
     monkeypatch.setattr(memory, "runs_at_once", lambda *_: PLACES)
-    monkeypatch.setattr(threads, "_SEGMENT_SECONDS", 1e-4)
+    monkeypatch.setattr(threads, "SEGMENT_SECONDS", 1e-4)
     return seen
 
 
@@ -157,8 +157,8 @@ def test_outcomes_that_would_crowd_the_device_are_fetched_early(traffic, monkeyp
 
 def test_a_batch_is_no_wider_than_fills_the_device(traffic, monkeypatch):
     monkeypatch.setattr(memory, "runs_at_once", lambda *_: 10**6)
-    monkeypatch.setattr(jobs, "_FULL_RUNS", PLACES)
-    monkeypatch.setattr(jobs, "_FULL_BYTES", 1)
+    monkeypatch.setattr(compiled, "_FULL_RUNS", PLACES)
+    monkeypatch.setattr(compiled, "_FULL_BYTES", 1)
     solve()
     assert traffic.programs[0].width == PLACES
 

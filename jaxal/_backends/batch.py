@@ -130,14 +130,14 @@ def standing(outcome: Outcome) -> tuple[Any, ...]:
 
 @dataclasses.dataclass(kw_only=True)
 class Batch(Program):
-    """A program with a place for each of `width` runs, whose states and outcomes stay on the devices.
+    """A program with a slot for each of `width` runs, whose states and outcomes stay on the devices.
 
-    A row of its control has a fourth number, the setting whose inputs that place reads, so a place changes
-    hands with no other transfer. `call` gives a third result, each place's `standing`.
+    A row of its control has a fourth number, the setting whose inputs that slot reads, so a slot changes
+    hands with no other transfer. `call` gives a third result, each slot's `standing`.
 
     Attributes:
         take: Some rows of buffers.
-        put: From a mask of places, states for them and the present states, to the states with those in.
+        put: From a mask of slots, states for them and the present states, to the states with those in.
     """
 
     take: Callable[[Buffers, np.ndarray], Buffers]
@@ -164,8 +164,8 @@ def program(plan: Plan, inputs: Packing, spread: Spread, settings: int) -> Batch
         columns = zip(zip(*packed, strict=True), varies, strict=True)
         return jax.device_put([np.stack(rows) if varying else rows[0] for rows, varying in columns], shared)
 
-    def take(buffers: Buffers, places: Array) -> Buffers:
-        return [rows[places] for rows in buffers]
+    def take(buffers: Buffers, slots: Array) -> Buffers:
+        return [rows[slots] for rows in buffers]
 
     everywhere = spread.shard(jax.vmap(advance, (None, 0, 0)), _WHOLE, spread.rows, spread.rows)
     return Batch(

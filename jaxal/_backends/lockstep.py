@@ -82,7 +82,8 @@ def _of_first(tree: T) -> T:
 
 def _following(equation: Any) -> Operation | None:
     """A loop or a branch that holds a meeting, as the first device takes it."""
-    form = {"while": _loop, "cond": _branch}.get(equation.primitive.name)
+    forms: dict[str, Operation] = {"while": _loop, "cond": _branch}
+    form = forms.get(equation.primitive.name)
     inside = (each for jaxpr in jex.jaxprs_in_params(equation.params) for each in equations(jaxpr))
     if form is None or equation.params.get("branches_platforms"):
         return None

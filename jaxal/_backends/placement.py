@@ -59,7 +59,7 @@ def _of_all_hosts(arrays: Any) -> Any:
     return multihost_utils.process_allgather(arrays)
 
 
-class Place(NamedTuple):
+class Site(NamedTuple):
     """Where this process computes.
 
     Attributes:
@@ -75,7 +75,7 @@ class Place(NamedTuple):
 
     @classmethod
     def of(cls, devices: Any) -> Self:
-        """The place for the argument `devices`."""
+        """The site for the argument `devices`."""
         listed = chosen(devices)
         if not listed:
             default = jax.default_device.value
@@ -90,7 +90,7 @@ class Place(NamedTuple):
         own = tuple(device for device in listed if device.process_index == host)
         return cls(own, len(own) == 1 and own[0].platform == "cpu", host, len(hosts))
 
-    def share(self, seeds: np.ndarray) -> range:
+    def share(self, seeds: np.ndarray) -> slice:
         """The runs of this host."""
         if self.hosts > 1:
             # The hosts also connect here, while they are in step: they may finish far apart.
@@ -99,7 +99,7 @@ class Place(NamedTuple):
             )
             if np.any(_of_all_hosts(checksum) != checksum):
                 raise ValueError("seeds differs between the hosts; make the same call on each")
-        return range(self.host, len(seeds), self.hosts)
+        return slice(self.host, None, self.hosts)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

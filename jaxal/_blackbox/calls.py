@@ -16,6 +16,7 @@ from jaxal._problem.space import Space, scattered
 from jaxal._result.job import Job
 
 Names = tuple[tuple[str, ...], tuple[str, ...]]  # of the inequalities and of the equalities
+NO_NAMES: Names = ((), ())
 _MOST_BAD_POINTS = 200  # enough to meet a region of a few per cent of the box
 
 
@@ -23,13 +24,14 @@ _MOST_BAD_POINTS = 200  # enough to meet a region of a few per cent of the box
 class Answer:
     """What a call gave: the minimised objective and the constraints in one row, or an exception.
 
-    A bad point, where the exception was one to catch, has no names and a single NaN.
+    A bad point, where the exception was one to catch, has no names, a single NaN, and that exception's text.
     """
 
     point: Any
     values: np.ndarray = dataclasses.field(default_factory=lambda: np.array([np.nan]))
     names: Names | None = None
     error: Exception | None = None
+    caught: str = ""
 
     def checked(self, names: Names | None) -> np.ndarray:
         """The values, if they are those of these constraints; else raise, with the point."""
@@ -39,6 +41,8 @@ class Answer:
                 f"the constraints were {names} at first, but are {self.names} now; "
                 "return the same ones at every point, with NaN for those that cannot be computed"
             )
+            if names == NO_NAMES:
+                error.add_note("if it raised at all of its first points, give an x0 at which it returns")
         if error is None:
             return self.values
         vars(error).setdefault("x", self.point)
@@ -47,11 +51,15 @@ class Answer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.error is None:
-            return Answer, (self.point, self.values, self.names)
+            return Answer, (self.point, self.values, self.names, None, self.caught)
         self.error.add_note(
             "In a worker:\n" + "".join(traceback.format_tb(self.error.__traceback__)).rstrip()
         )
         return _failed, (self.point, _portable(self.error))
+
+
+def _text(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 def _failed(point: Any, error: bytes) -> Answer:
@@ -114,8 +122,8 @@ class Call:
         try:
             try:
                 outputs = self.functions(x, self.args)
-            except self.catch:
-                return Answer(point)
+            except self.catch as error:
+                return Answer(point, caught=_text(error))
             (fun, ineq, eq), *names = flatten_outputs(outputs, np.float64, np)
         except Exception as error:
             return Answer(point, error=error)
@@ -139,15 +147,15 @@ class Call:
 
 
 def names_from(evaluate: Callable[[np.ndarray], Answer], first: np.ndarray, box: Space) -> Names:
-    """The names of a black box's constraints, from the `first` point, or from others if that is a bad one."""
+    """The names of a black box's constraints, from the `first` point, or from others if that is a bad one.
+
+    One that raises at all of them is taken to have none, so that its runs can fail as others do.
+    """
     for x in (first, *scattered(box, _MOST_BAD_POINTS)):
         (answer := evaluate(x)).checked(answer.names)
         if answer.names is not None:
             return answer.names
-    raise ValueError(
-        f"the black box raised an exception of catch at all of {1 + _MOST_BAD_POINTS} points, so its "
-        "constraints are unknown; solve without catch to see it"
-    )
+    return NO_NAMES
 
 
 def _received(data: bytes) -> Call:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxal._backends.packing import Packing
 from jaxal._base.caches import recent
 from jaxal._base.pytree import Skeleton, namespace, split
-from jaxal._blackbox.calls import Call, Names, names_from
+from jaxal._blackbox.calls import NO_NAMES, Call, Names, names_from
 from jaxal._problem.model import Model, Values
 from jaxal._result.job import Job
 from jaxal._run.loop import Run
@@ -27,10 +27,10 @@ T = TypeVar("T")
 Host = Callable[[np.ndarray, np.ndarray, list[np.ndarray]], np.ndarray]
 _Answerer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the same for one run, which has its `args`
 
-# A program names its run by a ticket, so that all black boxes of one shape share a compilation.
-_TICKET = split([np.uint32(0)], np.float32)[1]
-_tickets = itertools.count()
-_open: dict[int, _Answerer] = {}
+# A program names its run by a handle, so that all black boxes of one shape share a compilation.
+_HANDLE = split([np.uint32(0)], np.float32)[1]
+_handles = itertools.count()
+_answerers: dict[int, _Answerer] = {}
 _one_at_a_time = threading.RLock()
 
 
@@ -96,30 +96,33 @@ def _model(size: int, dtype: np.dtype, names: Names, args: Skeleton, host: Host)
 
 
 @recent
-def _by_ticket(size: int, dtype: np.dtype, names: Names) -> Model:
-    return _model(size, dtype, names, _TICKET, lambda x, counted, ticket: _open[int(ticket[0])](x, counted))
+def _by_handle(size: int, dtype: np.dtype, names: Names) -> Model:
+    return _model(
+        size, dtype, names, _HANDLE, lambda x, counted, handle: _answerers[int(handle[0])](x, counted)
+    )
 
 
 @contextlib.contextmanager
 def issued(answerers: Sequence[_Answerer]) -> Iterator[list[np.uint32]]:
-    """A ticket for each function, by which a program reaches it."""
-    numbers = [next(_tickets) % 2**32 for _ in answerers]
-    _open.update(zip(numbers, answerers, strict=True))
+    """A handle for each function, by which a program reaches it."""
+    numbers = [next(_handles) % 2**32 for _ in answerers]
+    _answerers.update(zip(numbers, answerers, strict=True))
     try:
         yield [np.uint32(number) for number in numbers]
     finally:
         for number in numbers:
-            del _open[number]
+            del _answerers[number]
 
 
-def with_tickets(job: Job, names: Names) -> Job:
-    """The job as it is compiled: for a black box with these constraints, and a ticket in place of `args`."""
-    model = _by_ticket(job.plan.model.size, job.plan.model.dtype, names)
-    return job._replace(plan=job.plan._replace(model=model), inputs=job.inputs._replace(args=[np.uint32(0)]))
+def with_handle(job: Job, names: Names, handle: Any = 0) -> Job:
+    """The job as it is compiled: for a black box with these constraints, and a handle for its `args`."""
+    model = _by_handle(job.plan.model.size, job.plan.model.dtype, names)
+    inputs = job.inputs._replace(args=[np.uint32(handle)])
+    return job._replace(plan=job.plan._replace(model=model), inputs=inputs)
 
 
 @recent
-def _opening(plan: Plan) -> Callable[[Inputs, Any], Array]:
+def _first_evaluated(plan: Plan) -> Callable[[Inputs, Any], Array]:
     def flat(x: Array, _arrays: list[Any], _counted: Array) -> Values:
         return Values(x[:, 0] * 0, x[:, :0], x[:, :0])
 
@@ -132,9 +135,9 @@ def _opening(plan: Plan) -> Callable[[Inputs, Any], Array]:
 
 def first_point(job: Job, seed: Any) -> np.ndarray:
     """The point that a run evaluates first, which no value of the model affects."""
-    job = with_tickets(job, ((), ()))
+    job = with_handle(job, NO_NAMES)
     one: Any = np.int32(1)
-    return np.asarray(_opening(job.plan)(job.inputs._replace(max_evals=one), seed))
+    return np.asarray(_first_evaluated(job.plan)(job.inputs._replace(max_evals=one), seed))
 
 
 def traced(job: Job) -> tuple[Job, Host]:
@@ -142,7 +145,7 @@ def traced(job: Job) -> tuple[Job, Host]:
     host_device()
     stand_in, space = job.plan.model, job.inputs.space
     call = Call.of(job)
-    names: Names = ((), ())
+    names = NO_NAMES
     if call.constrained:
         if namespace(space, job.inputs.args) is not np:
             raise ValueError(

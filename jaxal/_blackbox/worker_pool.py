@@ -6,7 +6,7 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from jaxal._backends.cpu import cores
 from jaxal._blackbox.calls import Answer, Call
 
-Task = tuple[Call, np.ndarray]
+Work = tuple[Call, np.ndarray]
 _installed: list[Call] = []  # in a worker process
 
 
@@ -32,8 +32,8 @@ def _call_installed(index: int, x: np.ndarray) -> Answer:
     return _installed[index](x)
 
 
-def _call(task: Task) -> Answer:
-    return task[0](task[1])
+def _call(item: Work) -> Answer:
+    return item[0](item[1])
 
 
 def count(workers: Any) -> int | None:
@@ -52,10 +52,10 @@ def count(workers: Any) -> int | None:
 
 
 class Workers:
-    """Evaluates calls as the argument `workers` asks. Use it as a context manager.
+    """Evaluates calls as the argument `workers` asks.
 
     Attributes:
-        threads: The runs that should advance at once to keep the workers busy.
+        runs_at_once: The runs that should advance at once to keep the workers busy.
     """
 
     def __init__(self, workers: Any, calls: Sequence[Call]) -> None:
@@ -63,8 +63,8 @@ class Workers:
         self._map, self._calls = workers if callable(workers) else None, list(dict.fromkeys(calls))
         self._pool: Any = None
         self._running: dict[futures.Future[Answer], int] = {}
-        self._in_processes, self._window = False, 2 * number
-        self.threads = 8 if self._map else 1 if number == 1 else min(2 * number, 16)
+        self._in_processes, self._most_running = False, 2 * number
+        self.runs_at_once = 8 if self._map else 1 if number == 1 else min(2 * number, 16)
         if number == 1:
             return
         try:
@@ -79,35 +79,33 @@ class Workers:
             self._in_processes = True
             self._pool.submit(int)  # the processes start while the search compiles
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
+        """End the processes or threads."""
         if self._in_processes:
             self._pool.shutdown(kill_workers=bool(self._running))
         elif self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
 
-    def map(self, tasks: Sequence[Task], ended: Callable[[], bool]) -> Iterator[tuple[int, Answer]]:
-        """The index and the answer of each task, but for those that have not begun when `ended()`."""
+    def map(self, items: Sequence[Work], ended: Callable[[], bool]) -> Iterator[tuple[int, Answer]]:
+        """The index and the answer of each item, but for those that have not begun when `ended()`."""
         if self._pool is not None:
-            yield from self._in_pool(tasks, ended)
+            yield from self._in_pool(items, ended)
         elif self._map is None:
-            for index, task in enumerate(tasks):
+            for index, item in enumerate(items):
                 if ended():
                     return
-                yield index, _call(task)
-        elif tasks and not ended():
-            yield from zip(range(len(tasks)), self._map(_call, tasks), strict=True)
+                yield index, _call(item)
+        elif items and not ended():
+            yield from zip(range(len(items)), self._map(_call, items), strict=True)
 
-    def _in_pool(self, tasks: Sequence[Task], ended: Callable[[], bool]) -> Iterator[tuple[int, Answer]]:
-        waiting, running = deque(enumerate(tasks)), self._running
+    def _in_pool(self, items: Sequence[Work], ended: Callable[[], bool]) -> Iterator[tuple[int, Answer]]:
+        waiting, running = deque(enumerate(items)), self._running
         while True:
-            # Two tasks a worker keep it busy, and leave little to wait for at the end.
-            while waiting and len(running) < self._window and not ended():
+            # Two items a worker keep it busy, and leave little to wait for at the end.
+            while waiting and len(running) < self._most_running and not ended():
                 index, (call, x) = waiting.popleft()
-                work = (_call_installed, self._calls.index(call), x) if self._in_processes else (call, x)
-                running[self._pool.submit(*work)] = index
+                given = (_call_installed, self._calls.index(call), x) if self._in_processes else (call, x)
+                running[self._pool.submit(*given)] = index
             if not running:
                 return
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:

@@ -45,14 +45,14 @@ def run(words: list[str], *, owns_process: bool) -> int:
     except KeyboardInterrupt:
         return commands.INTERRUPTED
     except Exception as error:
-        place = _place(error, words)
-        if isinstance(error, BrokenPipeError) and not place:
+        location = _location(error, words)
+        if isinstance(error, BrokenPipeError) and not location:
             os.dup2(os.open(os.devnull, os.O_WRONLY), out.fileno())  # or Python complains again at exit
             return _CLOSED_PIPE
-        mistake = place or isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
+        mistake = location or isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
         if "--traceback" in words or not mistake:
             traceback.print_exception(error)
-        print(f"jaxal: {_one_line(error, place)}", file=sys.stderr)
+        print(f"jaxal: {_one_line(error, location)}", file=sys.stderr)
         return _MISTAKE if mistake else _FAULT
 
 
@@ -61,7 +61,7 @@ def _warning(message: Warning | str, *_: object, **__: object) -> str:
     return f"jaxal: warning: {message}\n"
 
 
-def _place(error: BaseException | None, words: list[str]) -> str:
+def _location(error: BaseException | None, words: list[str]) -> str:
     """The line of a user's file at which an error or its cause arose; empty if there is none."""
     if error is None:
         return ""
@@ -69,11 +69,11 @@ def _place(error: BaseException | None, words: list[str]) -> str:
     lines = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
     if isinstance(error, SyntaxError):
         lines.append((error.filename or "", error.lineno or 1))
-    places = [f"{file}, line {line}" for file, line in lines if file in files]
-    return _place(error.__cause__, words) or (places[-1] if places else "")
+    locations = [f"{file}, line {line}" for file, line in lines if file in files]
+    return _location(error.__cause__, words) or (locations[-1] if locations else "")
 
 
-def _one_line(error: Exception, place: str) -> str:
+def _one_line(error: Exception, location: str) -> str:
     text = str(error)
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
@@ -81,6 +81,6 @@ def _one_line(error: Exception, place: str) -> str:
         text = error.msg
     notes = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in note]
     text = "; ".join([text.strip().partition("\n\n")[0], *notes])
-    if place or not text:
-        text = ": ".join(filter(None, (place, type(error).__name__, text)))
+    if location or not text:
+        text = ": ".join(filter(None, (location, type(error).__name__, text)))
     return printable(" ".join(text.split()))

@@ -150,7 +150,7 @@ class Checkpoint:
         if self.is_new or (self.has_opening and not self._is_compiled):
             return
         if self._has_grown and self._job.plan.history:
-            self._stretch_history("runs.history", "runs.nfev")
+            self._extend_history("runs.history", "runs.nfev")
         for name, column in _columns(table.outcomes).items():
             if self._stored(name).shape != column.shape:
                 raise self._refusal("problem (its constraints)")
@@ -178,7 +178,7 @@ class Checkpoint:
         assert table.last_pauses is not None
         packing = table.program.segment.state
         if len(rows) and self._has_grown and self._job.plan.history:
-            self._stretch_history("state.ledger.history", "state.ledger.nfev")
+            self._extend_history("state.ledger.history", "state.ledger.nfev")
         for index, row in enumerate(rows.tolist()):
             state = packing.zeros(1)
             for name, leaf in _leaves(packing, state).items():
@@ -188,7 +188,7 @@ class Checkpoint:
             else:
                 table.last_pauses[row] = state
 
-    def _stretch_history(self, history: str, used: str) -> None:
+    def _extend_history(self, history: str, used: str) -> None:
         """Give stored histories the new budget's counts, each with the last entry that it has passed."""
         marks, old = history_marks(self._job.inputs.max_evals), self._stored(f"{history}.nfev")
         passed = np.searchsorted(old.max(axis=0), marks, side="right") - 1
@@ -202,32 +202,32 @@ class Checkpoint:
         if self.is_new:
             return
         ineq, eq = self._stored("calls.names.ineq").tolist(), self._stored("calls.names.eq").tolist()
-        if openings.names not in (None, names := (tuple(ineq), tuple(eq))):
+        if openings.box.names not in (None, names := (tuple(ineq), tuple(eq))):
             raise self._refusal("problem (its constraints)")
-        openings.learn(names)
+        openings.box.names = names
         for run, x, values in zip(
             *(self._stored(f"calls.{name}") for name in ("run", "x", "values")), strict=True
         ):
-            openings.runs[run].calls.record(x, values)
+            openings.runs[run].record.add(x, values)
 
     def save_calls(self, openings: Openings, *, now: bool = False) -> None:
         """Write the openings' calls if there are new ones: `now`, or when the next write is due."""
         began = time.monotonic()
-        if not (now or began >= self._due) or openings.names is None:
+        if not (now or began >= self._due) or (names := openings.box.names) is None:
             return
-        runs = [run.calls for run in openings.runs]
-        x = np.array([x for calls in runs for x in calls.x])
-        values = np.concatenate([calls.at(calls.x) for calls in runs])
+        records = [run.record for run in openings.runs]
+        x = np.array([x for record in records for x in record.x])
+        values = np.concatenate([record.at(record.x) for record in records])
         if not len(x):
             return
         first = np.isnan(values[:, 0]).argmin()
         self._witness = self._witness or [(x[first], values[first])]
         self._calls = {
-            "calls.run": np.repeat(np.arange(len(runs)), list(map(len, runs))),
+            "calls.run": np.repeat(np.arange(len(records)), list(map(len, records))),
             "calls.x": x,
             "calls.values": values,
-            "calls.names.ineq": np.array(openings.names[0], str),
-            "calls.names.eq": np.array(openings.names[1], str),
+            "calls.names.ineq": np.array(names[0], str),
+            "calls.names.eq": np.array(names[1], str),
         }
         if not self._is_compiled and (stage := str(len(x)).encode()) != self._saved:
             self._write(_columns(openings.so_far()), self._witness, None, stage, began)

@@ -1,10 +1,11 @@
 """Runs on the CPU's cores: each is a block of its own, and all of it lies in the host's memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxal._backends.segment import Buffers, Program
+from jaxal._blackbox.server import BlackBox
 from jaxal._driver.run_table import RUNNING, SHORT_OF_BUDGET, RunTable
 from jaxal._run.loop import NEVER
 
@@ -14,7 +15,6 @@ class CoreTable(RunTable):
 
     Args:
         inputs: The packed inputs of each run. Runs that share theirs give the same list.
-        skipped: For a black box, the evaluations that a run has counted but not made, as the solve ended.
     """
 
     def __init__(
@@ -23,10 +23,10 @@ class CoreTable(RunTable):
         inputs: Sequence[Buffers],
         seeds: np.ndarray,
         x0: np.ndarray,
-        skipped: Callable[[int], int] | None,
+        box: BlackBox | None,
     ) -> None:
         super().__init__(program, len(seeds), x0)
-        self._inputs, self._seeds, self._skipped = inputs, seeds.tolist(), skipped
+        self._inputs, self._seeds, self._box = inputs, seeds.tolist(), box
         self._blank = program.segment.state.zeros(1)
         self._placed: dict[int, Buffers] = {}
 
@@ -46,10 +46,9 @@ class CoreTable(RunTable):
         control = np.array([(self._seeds[block], before is None, min(used + evaluations, NEVER))], np.uint32)
         state, outcome = self.program.call(self._placed[id(inputs)], before or self._blank, control)
         outcome = [np.asarray(rows)[0] for rows in outcome]
-        if self._skipped is not None and (skipped := self._skipped(block)):
+        if self._box is not None and self._box.has_skipped(block):
             # The state stays at its last pause, from which the run can go on as if unbroken.
-            found = self.program.segment.outcome.unpack(outcome)
-            self._abandoned[block] = found._replace(nfev=found.nfev - skipped)
+            self._abandoned[block] = self._box.amended(block, self.program.segment.outcome.unpack(outcome))
             return None
         with self._lock:
             for buffer, new in zip(self._buffers, outcome, strict=True):

@@ -1,51 +1,36 @@
-"""Jobs solved from Python: the choice of program, and all that needs the host between segments."""
+"""Jobs solved from Python: their options, their runs' share among hosts, and their results."""
 
-import contextlib
-import dataclasses
 import functools
-import math
 import numbers
 import operator
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxal._backends import batch, cpu
-from jaxal._backends.packing import Packing
-from jaxal._backends.placement import Place
-from jaxal._backends.segment import Program
+from jaxal._backends import cpu
+from jaxal._backends.placement import Site
 from jaxal._base.caches import recent
 from jaxal._blackbox import host_callback, worker_pool
-from jaxal._blackbox.calls import Call, names_from
+from jaxal._blackbox.calls import NO_NAMES, Call
 from jaxal._blackbox.server import BlackBox
-from jaxal._driver import memory
+from jaxal._driver import black_box, memory
 from jaxal._driver.bar import Bar
 from jaxal._driver.checkpoint import Checkpoint
-from jaxal._driver.core_table import CoreTable
-from jaxal._driver.device_table import DeviceTable
-from jaxal._driver.openings import Openings
+from jaxal._driver.compiled import Share
 from jaxal._driver.progress import Progress
 from jaxal._driver.run_table import RunTable
-from jaxal._driver.threads import Driver
+from jaxal._driver.watch import Watch
 from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model, Values
 from jaxal._problem.space import scattered
 from jaxal._result.job import Job, assemble
-from jaxal._result.result import Result
-from jaxal._run.state import Inputs, Outcome
-from jaxal._run.status import Status
-from jaxal._surrogate.opening import handed_over
+from jaxal._run.state import Outcome
 
 _WITNESSES = 16  # the points at which a checkpoint knows a traced problem
-_CALLBACK_SECONDS = 1.0  # the longest wait for the callback while a round of turns lasts
-# With this many runs and this much working memory, a device's kernels move megabytes each, which takes longer
-# than their launch. A wider batch would be no faster a run, and more of it would wait for the slowest.
-_FULL_RUNS, _FULL_BYTES = 1024, 2**28
 
 
 def run_jobs(
@@ -57,141 +42,62 @@ def run_jobs(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Any = None,
     workers: Any = None,
-) -> list[Result]:
+    read: Callable[[Job, Outcome], Any] = assemble,
+) -> list[Any]:
     """Solve jobs that share one plan, with one compilation. The options are those of `solve`.
 
-    A checkpoint holds one job.
+    A checkpoint holds one job. `read` makes each job's answer, by default a `Result`, from its outcomes.
     """
-    job = jobs[0]
     _check(progress, callback, time_limit, checkpoint)
-    place, at_once = _place(job, devices, workers), memory.runs_at_once(job, devices)
-    owners = np.repeat(np.arange(len(jobs)), [len(each.seeds) for each in jobs])
-    seeds = np.concatenate([each.seeds for each in jobs])
-    share = place.share(seeds)
-    settings, own = owners[share.start :: share.step], seeds[share.start :: share.step]
-    file, opened, seconds = None, None, math.inf if time_limit is None else float(time_limit)
-    with place.together(), contextlib.ExitStack() as stack:
-        if checkpoint is not None and share:
-            (job,) = jobs
-            path = Path(checkpoint if place.hosts == 1 else f"{checkpoint}.{place.host}of{place.hosts}")
-            file = Checkpoint(path, job)
-        bar = stack.enter_context(Bar(progress, job.problem.name, len(share)))
-        box, threads = None, 1
-        if job.problem.traceable:
-            if place.by_core:
-                threads = worker_pool.count(workers) or cpu.cores()
-            if file is not None:
-                file.recognise(_evaluator(job), lambda: scattered(job.problem._first_window(), _WITNESSES))
-            inputs = [each.inputs for each in jobs]
-        else:
-            calls = [Call.of(each) for each in jobs]
-            pool = stack.enter_context(worker_pool.Workers(workers, calls))
-            box, threads = BlackBox([calls[owner] for owner in owners], pool), pool.threads
-            opens = job.opens and (file is None or file.is_new or file.has_opening)
-            if file is not None and not (opens and file.is_new):
-                file.recognise(
-                    lambda x: box.probe(x).values, lambda: host_callback.first_point(job, seeds[0])[None]
-                )
-            if opens:
-                began, openings = time.monotonic(), Openings(job, pool, calls[0], box.names)
-                ending = _open(job, openings, bar, file, callback, seconds)
-                opened, box.names = openings.so_far(ending), openings.names
-                if Status.RUNNING not in opened.status:
-                    return [assemble(host_callback.with_tickets(job, box.names or ((), ())), opened)]
-                seconds -= time.monotonic() - began
-            if box.names is None:
-                names_from(box.probe, host_callback.first_point(job, seeds[0]), job.problem._first_window())
-            assert box.names is not None
-            jobs = [host_callback.with_tickets(each, box.names) for each in jobs]
-            runs = [jobs[owner] for owner in owners]
-            if opened is not None:
-                runs = _handed_over(jobs[0], opened)
-                jobs = runs[:1]
-            tickets = zip(runs, stack.enter_context(box.tickets()), strict=True)
-            inputs = [run.inputs._replace(args=[ticket]) for run, ticket in tickets]
-            settings = np.arange(len(runs))
-
-        program = _program(jobs[0], inputs, place, max(1, len(share)), at_once)
-        if box is not None:
-            # Black boxes of one shape share a program, but not their speed.
-            program = dataclasses.replace(program, pace=1)
-        packed, x0 = [program.segment.inputs.pack(each, np) for each in inputs], np.asarray(job.inputs.x0)
-        table: RunTable
-        if isinstance(program, batch.Batch):
-            table = DeviceTable(program, packed, settings, own, x0, follow=callback is not None)
-        else:
-            table = CoreTable(
-                program, [packed[i] for i in settings.tolist()], own, x0, None if box is None else box.skipped
-            )
-        if opened is not None:
-            table.begin_at(opened)
-        if file is not None:
-            file.restore(table)
-            # Also when the model or the callback raises, no finished work is lost.
-            stack.callback(file.save, table, now=True)
-        if len(jobs) == 1:
-            stack.enter_context(_with_best_so_far(jobs[0]._replace(seeds=own), table))
-        bar.show(None)
-        ending = Driver(
-            table,
-            threads=min(threads, at_once),
-            held=None if callback is None and time_limit is None else at_once,
-            time_limit=max(0, seconds),
-            mapped=sum(memory.run_bytes(job)) if place.by_core else 0,
-            watch=_watcher(
-                job, table, bar, None if file is None else functools.partial(file.save, table), callback
-            ),
-            box=box,
-        ).run()
-
-    outcomes = program.segment.outcome.unpack(place.gather(table.report(ending), len(seeds)))
-    return [
-        assemble(each, jax.tree.map(lambda rows, i=i: rows[owners == i], outcomes))
-        for i, each in enumerate(jobs)
-    ]
-
-
-def _open(
-    job: Job, openings: Openings, bar: Bar, file: Checkpoint | None, callback: Any, seconds: float
-) -> Status:
-    """Finish a black box's openings, and return why they were stopped, or `RUNNING`."""
-    with contextlib.ExitStack() as stack:
-        save = None if file is None else functools.partial(file.save_calls, openings)
-        if file is not None:
-            file.restore_calls(openings)
-            stack.callback(file.save_calls, openings, now=True)
-        stack.enter_context(_with_best_so_far(job, openings))
-        watch = _watcher(job, openings, bar, save, callback)
-        return openings.finish(seconds, watch, by_turns=callback is not None or seconds < math.inf)
-
-
-def _handed_over(job: Job, opened: Outcome) -> list[Job]:
-    """The job as each of its runs goes on from its opening."""
-    rows = (jax.tree.map(operator.itemgetter(index), opened) for index in range(len(job.seeds)))
-    return [job._replace(inputs=handed_over(job, *pair)) for pair in zip(rows, job.seeds, strict=True)]
+    problem, site = jobs[0].problem, _site(jobs[0], devices, workers)
+    owners = np.repeat(np.arange(len(jobs)), [len(job.seeds) for job in jobs])
+    seeds = np.concatenate([job.seeds for job in jobs])
+    own = site.share(seeds)
+    share = Share(jobs, owners[own], seeds[own], site, memory.runs_at_once(jobs[0], devices))
+    with site.together():
+        file = _file(checkpoint, share)
+        with Bar(progress, problem.name, len(share.seeds)) as bar:
+            watch = Watch(problem, bar, callback, time_limit)
+            if not problem.traceable:
+                with BlackBox(jobs, owners, workers) as box:
+                    outcomes = black_box.outcomes(share, box, watch, file)
+                return list(map(read, map(box.job, range(len(jobs))), _by_job(outcomes, owners)))
+            table = _traced(share, watch, file, workers)
+    buffers = site.gather(table.report(watch.ending), len(seeds))
+    return list(map(read, jobs, _by_job(table.program.segment.outcome.unpack(buffers), owners)))
 
 
 def compile_job(job: Job) -> None:
     """Compile what a plain solve of the job would use, unless that takes a call of a black box."""
-    place, at_once = _place(job, None, None), memory.runs_at_once(job)
+    site, at_once = _site(job, None, None), memory.runs_at_once(job)
     if not job.problem.traceable:
         if job.opens or Call.of(job).constrained:
             return
-        job = host_callback.with_tickets(job, ((), ()))
-    _program(job, [job.inputs], place, len(job.seeds), at_once)
+        job = host_callback.with_handle(job, NO_NAMES)
+    Share([job], np.zeros(len(job.seeds), int), job.seeds, site, at_once).program()
 
 
-@contextlib.contextmanager
-def _with_best_so_far(job: Job, table: RunTable | Openings) -> Iterator[None]:
-    """Give an exception from the model or the callback the attribute `result`, unless it has one."""
-    try:
-        yield
-    except Exception as error:
-        if table.runs and not hasattr(error, "result"):
-            if isinstance(table, Openings):
-                job = host_callback.with_tickets(job, table.names or ((), ()))
-            vars(error)["result"] = assemble(job, table.so_far(Status.STOPPED))
-        raise
+def _traced(share: Share, watch: Watch, file: Checkpoint | None, workers: Any) -> RunTable:
+    """The runs of a problem that JAX traces, as far as the watch lets them go."""
+    job = share.jobs[0]
+    if file is not None:
+        file.recognise(_evaluator(job), lambda: scattered(job.problem._first_window(), _WITNESSES))
+    table = share.table(share.program(), watch)
+    threads = (worker_pool.count(workers) or cpu.cores()) if share.site.by_core else 1
+    result_of = functools.partial(assemble, job._replace(seeds=share.seeds)) if len(share.jobs) == 1 else None
+    share.finish(table, watch, file, threads=threads, result_of=result_of)
+    return table
+
+
+def _file(checkpoint: str | os.PathLike[str] | None, share: Share) -> Checkpoint | None:
+    if checkpoint is None or not len(share.seeds):
+        return None
+    (job,), site = share.jobs, share.site
+    return Checkpoint(Path(checkpoint if site.hosts == 1 else f"{checkpoint}.{site.host}of{site.hosts}"), job)
+
+
+def _by_job(outcomes: Outcome, owners: np.ndarray) -> list[Outcome]:
+    return [jax.tree.map(operator.itemgetter(owners == job), outcomes) for job in range(owners[-1] + 1)]
 
 
 def _check(progress: Any, callback: Any, time_limit: Any, checkpoint: Any) -> None:
@@ -207,12 +113,12 @@ def _check(progress: Any, callback: Any, time_limit: Any, checkpoint: Any) -> No
         raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}")
 
 
-def _place(job: Job, devices: Any, workers: Any) -> Place:
+def _site(job: Job, devices: Any, workers: Any) -> Site:
     worker_pool.count(workers)
     if not job.problem.traceable:
         if devices is not None:
             raise ValueError("devices does not apply to a black box, which runs on this host; use workers")
-        return Place((host_callback.host_device(),), by_core=True)
+        return Site((host_callback.host_device(),), by_core=True)
     if job.plan.model.explicit:
         raise ValueError(
             "the problem's functions capture an array that lies on a mesh with explicit axes; pass it in "
@@ -222,16 +128,7 @@ def _place(job: Job, devices: Any, workers: Any) -> Place:
         raise ValueError(
             "workers is a function, which only a black box can use; pass traceable=False to Problem"
         )
-    return Place.of(devices)
-
-
-def _program(job: Job, settings: list[Inputs], place: Place, runs: int, at_once: int) -> Program:
-    if place.by_core:
-        return cpu.program(job.plan, Packing.of(job.inputs), place.devices[0])
-    at_once = min(at_once, max(_FULL_RUNS, _FULL_BYTES // sum(memory.run_bytes(job))))
-    spread = batch.Spread.of(place.devices, runs, at_once, job.method._members(job.inputs.space.size))
-    inputs = Packing.of_settings(settings)
-    return batch.program(job.plan, inputs, spread, len(settings) if inputs.varying else 1)
+    return Site.of(devices)
 
 
 def _evaluator(job: Job) -> Callable[[Any], np.ndarray]:
@@ -241,35 +138,3 @@ def _evaluator(job: Job) -> Callable[[Any], np.ndarray]:
 @recent
 def _at_one_point(model: Model) -> Callable[..., Values]:
     return jax.jit(guarded(model.at))
-
-
-def _watcher(
-    job: Job,
-    table: RunTable | Openings,
-    bar: Bar,
-    save: Callable[[], None] | None,
-    callback: Callable[[Progress], Any] | None,
-) -> Callable[[bool], bool]:
-    """What the calling thread does while the runs advance, as `Driver` takes it."""
-    began = called = time.monotonic()
-
-    def watch(round_ended: bool) -> bool:
-        nonlocal called
-        if save is not None:
-            save()
-        if not table.runs or (callback is None and not bar.active):
-            return False
-        now = time.monotonic()
-        progress = Progress._of(job.problem, table, now - began)
-        bar.show(progress)
-        if callback is None or not (round_ended or (progress.nfev and now - called >= _CALLBACK_SECONDS)):
-            return False
-        called = now
-        try:
-            answer = callback(progress)
-        except StopIteration:
-            return True
-        # Only a truth value stops, so that a callback may end in `file.write(...)`.
-        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(answer)
-
-    return watch

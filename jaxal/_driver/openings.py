@@ -1,40 +1,29 @@
 """The runs of a small black box in their opening search, which needs no thread and no program."""
 
 import time
-from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from jaxal._blackbox.calls import Answer, Call, Names
-from jaxal._blackbox.worker_pool import Workers
+from jaxal._blackbox.opening.run import Opening
+from jaxal._blackbox.server import BlackBox
+from jaxal._driver.threads import SEGMENT_SECONDS
+from jaxal._driver.watch import Watch
 from jaxal._result.job import Job
 from jaxal._run.state import Outcome
 from jaxal._run.status import Status
-from jaxal._surrogate.opening import Opening
-
-_ROUND_SECONDS = 0.1  # as for compiled runs: rounds of turns double in length until they take so long
 
 
 class Openings:
-    """An opening for each seed.
+    """An opening for each seed of a job."""
 
-    Attributes:
-        names: The names of the constraints, which the first call that returns shows.
-    """
+    def __init__(self, job: Job, box: BlackBox, watch: Watch) -> None:
+        self.box, self._watch, self._batches = box, watch, 0
+        self.runs = [Opening(job, int(seed), lambda: box.names) for seed in job.seeds]
+        self._waiting = list(range(len(self.runs)))
 
-    def __init__(self, job: Job, workers: Workers, call: Call, names: Names | None) -> None:
-        self._workers, self._call, self._has_called = workers, call, False
-        self.runs = [Opening(job, int(seed)) for seed in job.seeds]
-        self.names: Names | None = None
-        self.learn(names)
-
-    def learn(self, names: Names | None) -> None:
-        """Take these for the names of the constraints, unless they are known."""
-        if self.names is None and names is not None:
-            self.names = names
-            for run in self.runs:
-                run.calls.sizes = len(names[0]), len(names[1])
+    def __len__(self) -> int:
+        return len(self.runs)
 
     def so_far(self, ending: Status = Status.RUNNING) -> Outcome:
         """The outcomes, with `ending` as the status of each run that has not ended."""
@@ -44,42 +33,29 @@ class Openings:
 
     glance = so_far  # all of them lie on the host
 
-    def finish(self, time_limit: float, watch: Callable[[bool], bool], *, by_turns: bool) -> Status:
-        """Advance the runs, and return why they were stopped, or `RUNNING`. `watch` is as for `Driver`."""
-        deadline, watched, batches = time.monotonic() + time_limit, time.monotonic(), 0
+    def lap(self) -> bool:
+        """Make some calls, and say whether a run wants more. Laps double, up to a segment's time."""
+        began = time.monotonic()
+        while self._waiting:
+            if self._call_a_batch():
+                self._batches += 1
+                is_long = time.monotonic() - began >= SEGMENT_SECONDS
+                if is_long or self._batches.bit_count() == 1 or self._watch.must_stop():
+                    break
+        return bool(self._waiting)
 
-        def is_late() -> bool:
-            """Only after some call, so that even the shortest time limit gives a point."""
-            return self._has_called and time.monotonic() >= deadline
-
-        waiting = list(self.runs)
+    def _call_a_batch(self) -> bool:
+        """Call the points that the next runs want, if any. They are recorded in an order of their own."""
+        active, rest = self._waiting[: self.box.runs_at_once], self._waiting[self.box.runs_at_once :]
+        wanted = [(run, x) for run in active for x in self.runs[run].wanted()]
+        found: dict[int, np.ndarray] = {}
         try:
-            while waiting:
-                active, waiting = waiting[: self._workers.threads], waiting[self._workers.threads :]
-                tasks = [(run, x) for run in active for x in run.wanted()]
-                self._evaluate(tasks, is_late)
-                going = [run for run in active if run.status is None]
-                waiting, batches = waiting + going if by_turns else going + waiting, batches + 1
-                if not waiting or batches.bit_count() == 1 or time.monotonic() - watched >= _ROUND_SECONDS:
-                    if watch(True):
-                        return Status.STOPPED
-                    watched = time.monotonic()
-                if tasks and is_late():
-                    return Status.TIME_LIMIT
-        except KeyboardInterrupt:
-            return Status.INTERRUPTED
-        return Status.RUNNING
-
-    def _evaluate(self, tasks: list[tuple[Opening, np.ndarray]], is_late: Callable[[], bool]) -> None:
-        """Record every call that returns, in an order that does not depend on the workers."""
-        answers: dict[int, Answer] = {}
-        try:
-            for index, answer in self._workers.map([(self._call, x) for _, x in tasks], is_late):
-                self._has_called = True
-                self.learn(answer.names)
-                answer.checked(self.names)
-                answers[index] = answer
+            for index, values in self.box.evaluate(wanted, self._watch.must_stop):
+                found[index] = values
         finally:
-            for index in sorted(answers):
-                run, x = tasks[index]
-                run.calls.record(x, answers[index].values)
+            for index in sorted(found):
+                run, x = wanted[index]
+                self.runs[run].record.add(x, found[index])
+        going = [run for run in active if self.runs[run].status is None]
+        self._waiting = rest + going if self._watch.by_turns else going + rest
+        return bool(wanted)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -10,6 +10,18 @@ from jaxal._problem.problem import Problem
 from jaxal._run.ranking import rank
 from jaxal._run.state import Outcome
 from jaxal._run.status import Status
+
+
+class Standings(Protocol):
+    """Runs under way: a table of compiled ones, or a black box's openings."""
+
+    def __len__(self) -> int: ...
+
+    def so_far(self, ending: Status = ...) -> Outcome:
+        """The outcomes, with `ending` as the status of each run that has not ended."""
+
+    def glance(self) -> Outcome:
+        """The same, as far as the host has them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +32,7 @@ class Progress:
         x, fun, violation, feasible: The best point of all runs. `fun` is NaN until there is one.
         nfev: The evaluations of all runs together.
         finished, runs: The runs that have ended, and all runs.
-        elapsed: The seconds since compiling ended.
+        elapsed: The seconds so far, without compiling.
     """
 
     x: Any
@@ -42,8 +54,7 @@ class Progress:
         return vars(self) | {"_table": None}
 
     @classmethod
-    def _of(cls, problem: Problem, table: Any, elapsed: float) -> Self:
-        """The progress of a table of runs, or of their openings."""
+    def _of(cls, problem: Problem, table: Standings, elapsed: float) -> Self:
         outcomes = table.glance()
         points = outcomes.best
         index = rank(points).argmin()

@@ -31,7 +31,7 @@ class RunTable(abc.ABC):
     """
 
     def __init__(self, program: Program, runs: int, x0: np.ndarray) -> None:
-        self.program, self.runs, self.begun = program, runs, np.zeros(runs, bool)
+        self.program, self.begun = program, np.zeros(runs, bool)
         self._buffers = program.segment.outcome.zeros(runs)
         self.outcomes: Outcome = program.segment.outcome.unpack(self._buffers)
         self.outcomes.best.x[:] = x0
@@ -43,6 +43,9 @@ class RunTable(abc.ABC):
         self._abandoned: dict[int, Outcome] = {}
         self._earlier: Outcome | None = None
         self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self.begun)
 
     @abc.abstractmethod
     def unfinished(self) -> list[int]:
@@ -125,7 +128,7 @@ class RunTable(abc.ABC):
         """Views of the buffers, into which it writes what the segments that were cut short had found."""
         now = self.program.segment.outcome.unpack(buffers)
         for row, found in list(self._abandoned.items()):
-            _copy((now.nfev, now.history), row, (found.nfev, found.history))
+            _copy((now.nfev, now.failed, now.history), row, (found.nfev, found.failed, found.history))
             if better(found.best, jax.tree.map(lambda rows, row=row: rows[row], now.best)):
                 _copy(now.best, row, found.best)
         return now

@@ -1,109 +1,77 @@
-"""Runs advanced in segments by threads, while the calling thread reports, saves and notices Ctrl-C."""
+"""Compiled runs advanced in segments by threads, which leaves the calling thread free to watch."""
 
 import contextlib
 import queue
 import time
 from collections import deque
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Self
 
 import jax
 
 from jaxal._blackbox.server import BlackBox
 from jaxal._driver.run_table import RunTable
+from jaxal._driver.watch import Watch
 from jaxal._run.loop import NEVER
 from jaxal._run.status import Status
 
-_SEGMENT_SECONDS = 0.1
-# A turn is at least this share of a segment, or the host's cost for each would show.
-_LEAST_SHARE = 0.02
-# Each segment maps its working memory anew, at about 2 GB/s. One that maps more than this is longer.
-_CHEAP_BYTES, _LONGEST_STRETCH = 10**7, 10
+SEGMENT_SECONDS = 0.1  # short enough that Ctrl-C seems to act at once
+_SHORTEST_TURN = 0.02  # of a segment, or the host's cost for each would show
+# Each segment maps its working memory anew, at about 2 GB/s. One that maps more than this is longer, up to
+# so many times.
+_CHEAP_BYTES, _LONGEST = 10**7, 10
 
 
-class Driver:
-    """Finishes the runs of a table, unless something ends them first.
+class Threads:
+    """Advances the blocks of a table, each on a thread. Leaving it as a context manager waits for them.
 
     Args:
-        threads: The blocks that advance at once, each on a thread.
-        held: To advance the blocks by turns, the most that may have a state; None finishes each in one go.
-        time_limit: The seconds after which no segment, and no call of a black box, begins.
+        count: The most threads.
+        at_once: The most blocks that may have a state.
         mapped: The bytes that a segment takes from the operating system.
-        watch: Called on the calling thread about once a segment, and with True after each round of turns.
-            It returns whether to stop.
     """
 
     def __init__(
-        self,
-        table: RunTable,
-        *,
-        threads: int,
-        held: int | None,
-        time_limit: float,
-        mapped: int,
-        watch: Callable[[bool], bool],
-        box: BlackBox | None,
+        self, table: RunTable, watch: Watch, box: BlackBox | None, *, count: int, at_once: int, mapped: int
     ) -> None:
-        self._table, self._threads, self._held, self._watch, self._box = table, threads, held, watch, box
-        self._time_limit, self._deadline = time_limit, time.monotonic() + time_limit
-        self._stretch = min(max(1, mapped / _CHEAP_BYTES), _LONGEST_STRETCH)
-        self._ending = Status.RUNNING
-        self._x64 = jax.enable_x64.value
+        self._table, self._watch, self._box = table, watch, box
+        self._count, self._held = min(count, at_once), at_once if watch.by_turns else None
+        self._lengthening = min(max(1, mapped / _CHEAP_BYTES), _LONGEST)
+        self._pool, self._x64 = ThreadPoolExecutor(self._count, "jaxal"), jax.enable_x64.value
         # Wakes the calling thread: a thread has ended, or asks for values of a black box.
         self._bell: queue.SimpleQueue[object] = queue.SimpleQueue() if box is None else box.bell
 
-    def run(self) -> Status:
-        """Advance the runs, and return the status for any that has not ended."""
-        with ThreadPoolExecutor(self._threads, "jaxal") as pool:
-            try:
-                self._rounds(pool)
-            except KeyboardInterrupt:
-                self._ending = Status.INTERRUPTED
-            finally:
-                self._end(Status.STOPPED)
-                if self._box is not None:
-                    self._box.close()
-        return self._ending
+    def __enter__(self) -> Self:
+        return self
 
-    def _end(self, reason: Status) -> None:
-        if self._ending is Status.RUNNING:
-            self._ending = reason
+    def __exit__(self, *_: object) -> None:
+        self._watch.stop(Status.STOPPED)
+        if self._box is not None:
+            self._box.close()
+        self._pool.shutdown()
 
-    def _ended(self) -> bool:
-        """Asked only after some work, so that even the shortest time limit gives a point."""
-        if time.monotonic() >= self._deadline:
-            self._end(Status.TIME_LIMIT)
-        return self._ending is not Status.RUNNING
-
-    def _rounds(self, pool: ThreadPoolExecutor) -> None:
-        blocks = self._table.unfinished()
-        while True:
-            self._round(pool, blocks[: self._held])
-            if self._ending is not Status.STOPPED and self._watch(True):
-                self._end(Status.STOPPED)
-            if self._ended() or not (blocks := self._table.unfinished()):
-                return
-
-    def _round(self, pool: ThreadPoolExecutor, blocks: list[int]) -> None:
-        waiting, count = deque(blocks), min(self._threads, len(blocks))
-        share = count / max(1, len(blocks)) * min(1, self._time_limit / (10 * _SEGMENT_SECONDS))
-        threads = [pool.submit(self._work, waiting, max(share, _LEAST_SHARE)) for _ in range(count)]
+    def lap(self) -> bool:
+        """Give each block a turn, or finish it if they take no turns. Return whether any is unfinished."""
+        watch, waiting = self._watch, deque(self._table.unfinished()[: self._held])
+        count = min(self._count, len(waiting))
+        turn = count / max(1, len(waiting)) * min(1, watch.time_limit / (10 * SEGMENT_SECONDS))
+        threads = [self._pool.submit(self._work, waiting, max(turn, _SHORTEST_TURN)) for _ in range(count)]
         for thread in threads:
             thread.add_done_callback(self._bell.put)
-        watched = time.monotonic()
+        looked = time.monotonic()
         while not all(thread.done() for thread in threads):
             with contextlib.suppress(queue.Empty):
-                self._bell.get(timeout=_SEGMENT_SECONDS)
-            if self._ending is Status.RUNNING and time.monotonic() - watched >= _SEGMENT_SECONDS:
-                if self._watch(False):
-                    self._end(Status.STOPPED)
-                watched = time.monotonic()
+                self._bell.get(timeout=SEGMENT_SECONDS)
+            if watch.ending is Status.RUNNING and time.monotonic() - looked >= SEGMENT_SECONDS:
+                watch.look(lap_ended=False)
+                looked = time.monotonic()
             if self._box is not None:
-                self._box.serve(self._ended)
+                self._box.serve(watch.must_stop)
         for thread in threads:
             thread.result()
+        return bool(self._table.unfinished())
 
-    def _work(self, waiting: deque[int], share: float) -> None:
+    def _work(self, waiting: deque[int], turn: float) -> None:
         # A caller's `with jax.enable_x64()` holds only on its own thread.
         with jax.enable_x64(self._x64):
             try:
@@ -112,25 +80,25 @@ class Driver:
                         block = waiting.popleft()
                     except IndexError:
                         return
-                    self._advance(block, share)
-                    if self._ended():
+                    self._advance(block, turn)
+                    if self._watch.must_stop():
                         return
                     if self._held is None and self._table.is_running(block):
                         waiting.appendleft(block)
             except BaseException:
-                self._end(Status.STOPPED)
+                self._watch.stop(Status.STOPPED)
                 raise
 
-    def _advance(self, block: int, share: float) -> None:
+    def _advance(self, block: int, turn: float) -> None:
         table, program = self._table, self._table.program
         pace = program.pace
         if self._held is None:
-            evaluations = int(pace * self._stretch)
+            evaluations = int(pace * self._lengthening)
         else:
             # Turns grow from one step, so that every seed soon has a point and a short solve can be stopped.
-            evaluations = max(1, min(int(pace * share), 3 * table.used(block)))
-        evaluations = min(evaluations, max(table.longest_segment(), int(pace * _LEAST_SHARE)))
+            evaluations = max(1, min(int(pace * turn), 3 * table.used(block)))
+        evaluations = min(evaluations, max(table.longest_segment(), int(pace * _SHORTEST_TURN)))
         began = time.perf_counter()
         if (made := table.advance(block, evaluations)) is not None:
             seconds = time.perf_counter() - began
-            program.pace = max(1, min(int(made / seconds * _SEGMENT_SECONDS), 16 * pace, NEVER))
+            program.pace = max(1, min(int(made / seconds * SEGMENT_SECONDS), 16 * pace, NEVER))

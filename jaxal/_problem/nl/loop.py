@@ -26,21 +26,23 @@ class Loop:
     def __init__(self, graph: Graph, outputs: Sequence[int], stages: list[list[int]]) -> None:
         constants = graph.constants()
         self._constants = np.array(list(constants.values()))
-        places = {number: place for place, number in enumerate([*range(graph.variables), *constants])}
-        start = len(places)
+        positions = {
+            number: position for position, number in enumerate([*range(graph.variables), *constants])
+        }
+        start = len(positions)
         steps: list[Node] = []
         for number in (number for stage in stages for number in stage):
             operator, operands, weights = graph.nodes[number]
-            read = [places[operand] for operand in operands]
+            read = [positions[operand] for operand in operands]
             if operator in operators.REDUCTIONS:
-                partial = places[graph.one] if operator == "sum" else read[0]  # a sum begins with 0 x 1
-                for k, place in enumerate(read):
+                partial = positions[graph.one] if operator == "sum" else read[0]  # a sum begins with 0 x 1
+                for k, position in enumerate(read):
                     scales = float(k > 0), weights[k] if weights else 1
-                    steps.append(Node(operator, (partial, place), scales))
+                    steps.append(Node(operator, (partial, position), scales))
                     partial = start + len(steps) - 1
             else:
                 steps.append(Node(operator, tuple(read), (1, 1)))
-            places[number] = start + len(steps) - 1
+            positions[number] = start + len(steps) - 1
         self._arities = {step.operator: len(step.operands) for step in steps}
         codes = {operator: code for code, operator in enumerate(self._arities)}
         self._codes = np.array([codes[step.operator] for step in steps], np.int32)
@@ -48,7 +50,7 @@ class Loop:
         self._operands = np.array(padded, np.int32)
         self._weights = np.array([step.weights for step in steps], float)
         self._written = np.arange(start, start + len(steps), dtype=np.int32)
-        self._outputs = np.array([places[output] for output in outputs], np.int32)
+        self._outputs = np.array([positions[output] for output in outputs], np.int32)
 
     def __call__(self, x: Array) -> Array:
         guarded = operators.guarded(self._arities)
@@ -61,8 +63,8 @@ class Loop:
         branches = [functools.partial(branch, operator) for operator in self._arities]
 
         def step(tape: Array, node: tuple[Any, ...]) -> tuple[Array, None]:
-            code, places, weights, written = node
-            operands = [take(tape, place) for place in places]
+            code, positions, weights, written = node
+            operands = [take(tape, position) for position in positions]
             return put(tape, written, lax.switch(code, branches, operands, weights)), None
 
         tape = jnp.concatenate([x, self._constants.astype(x.dtype), jnp.zeros(len(self._codes), x.dtype)])

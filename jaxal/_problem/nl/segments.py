@@ -15,7 +15,7 @@ _INFINITE = 1e20  # modellers write this for no bound, and solvers such as SCIP 
 
 
 class Segments:
-    """All that a file says. Making one reads the file; a fault in it is a `ValueError` with the place.
+    """All that a file says. Making one reads the file; a fault in it is a `ValueError` that says where.
 
     Attributes:
         bounds, ranges: The interval of each variable, and of each constraint.

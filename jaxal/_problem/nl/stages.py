@@ -25,13 +25,13 @@ _FREE_PADDING = 256  # so many idle entries cost less than a further stage does
 
 
 class _Gather(NamedTuple):
-    """The places of some nodes in the concatenation of the blocks that hold them."""
+    """The positions of some nodes in the concatenation of the blocks that hold them."""
 
     blocks: list[int]
-    places: np.ndarray
+    positions: np.ndarray
 
     def __call__(self, values: list[Array]) -> Array:
-        return take(jnp.concatenate([values[block] for block in self.blocks]), jnp.asarray(self.places))
+        return take(jnp.concatenate([values[block] for block in self.blocks]), jnp.asarray(self.positions))
 
 
 class _Stage(NamedTuple):
@@ -94,9 +94,9 @@ class Stages:
         self._constants = np.array(list(constants.values()))
         blocks = [list(range(graph.variables)), list(constants), *stages]
         self._sizes = np.array([len(block) for block in blocks])
-        self._block, self._place = np.zeros((2, graph.variables + len(graph.nodes)), np.int32)
+        self._block, self._position = np.zeros((2, graph.variables + len(graph.nodes)), np.int32)
         for block, numbers in enumerate(blocks):
-            self._block[numbers], self._place[numbers] = block, np.arange(len(numbers))
+            self._block[numbers], self._position[numbers] = block, np.arange(len(numbers))
         self._stages = [self._stage(graph, numbers) for numbers in stages]
         self._outputs = self._gather(np.array(outputs))
 
@@ -125,4 +125,4 @@ class Stages:
     def _gather(self, numbers: np.ndarray) -> _Gather:
         blocks, which = np.unique(self._block[numbers], return_inverse=True)
         starts = np.cumsum(self._sizes[blocks]) - self._sizes[blocks]
-        return _Gather(blocks.tolist(), (starts[which] + self._place[numbers]).astype(np.int32))
+        return _Gather(blocks.tolist(), (starts[which] + self._position[numbers]).astype(np.int32))

@@ -10,15 +10,15 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from jaxal._surrogate.box import Box
-from jaxal._surrogate.quadratic import TINY
+from jaxal._blackbox.opening.coordinates import Coordinates
+from jaxal._blackbox.opening.quadratic import TINY
 
 T = TypeVar("T")
 # A routine that yields rows of coordinates, is sent a row of values for each, and returns a T.
 Asking = Generator[np.ndarray, np.ndarray, T]
 
 EPS = float(np.finfo(float).eps)
-_FINEST, _COARSEST = 1e-8, 0.1  # spacings, as shares of each coordinate's reach
+_FINEST, _COARSEST = 1e-8, 0.1  # spacings, as shares of each coordinate's scale
 _FINEST_CENTRAL = 3e-7  # at which rounding and the third derivative cost about the same
 _TWO_SIDED = 1e-4  # above this spacing a forward difference is too biased even to begin with
 _FORWARD_RESOLUTION, _CENTRAL_RESOLUTION = 0.1, 1e-4  # in spacings
@@ -40,9 +40,9 @@ class Noise(NamedTuple):
         return self._replace(spacing=max(self.spacing, _FINEST_CENTRAL), is_two_sided=True)
 
 
-def measure_noise(box: Box, z: np.ndarray, value: np.ndarray, spread: np.ndarray) -> Asking[Noise]:
+def measure_noise(box: Coordinates, z: np.ndarray, value: np.ndarray, spread: np.ndarray) -> Asking[Noise]:
     """The noise near `z`, of rows that differ by about `spread` between points of the box."""
-    inward = np.where(z < box.window.mean(axis=0), 1, -1) * box.reach(z) * (box.step == 0)
+    inward = np.where(z < box.window.mean(axis=0), 1, -1) * box.scales(z) * (box.step == 0)
     level = np.zeros_like(value)
     for spacing in _PROBES if inward.any() else ():
         line = box.snap(z + _ON_LINE[:, None] * spacing * inward)
@@ -50,7 +50,7 @@ def measure_noise(box: Box, z: np.ndarray, value: np.ndarray, spread: np.ndarray
         if not np.isfinite(changes).all():
             break
         # Rounding moves the points off the line, which is no noise of the function's.
-        moved = np.max(box.rounding(z) / (spacing * box.reach(z))) * abs(changes[-1])
+        moved = np.max(box.rounding(z) / (spacing * box.scales(z))) * abs(changes[-1])
         residual = np.linalg.svd(np.vander(np.append(0, _ON_LINE), 3))[0][:, 3:].T @ changes
         found = np.sqrt(np.mean(residual**2, axis=0))
         is_noise = found > np.maximum(_ABOVE_ROUNDING * EPS * (abs(value) + spread), moved)
@@ -71,17 +71,17 @@ class Slopes(NamedTuple):
     offset: np.ndarray  # of each coordinate's one-sided difference; 0 for a two-sided one
 
 
-def _spacings(box: Box, z: np.ndarray, noise: Noise) -> np.ndarray:
+def _spacings(box: Coordinates, z: np.ndarray, noise: Noise) -> np.ndarray:
     """Each coordinate's step for a difference: that of its grid, if it has one."""
-    return np.where(box.step > 0, box.step, np.maximum(noise.spacing * box.reach(z), 4 * box.rounding(z)))
+    return np.where(box.step > 0, box.step, np.maximum(noise.spacing * box.scales(z), 4 * box.rounding(z)))
 
 
-def resolution(box: Box, z: np.ndarray, noise: Noise) -> np.ndarray:
+def resolution(box: Coordinates, z: np.ndarray, noise: Noise) -> np.ndarray:
     """The shortest step that such differences can guide."""
     return _spacings(box, z, noise) * (_CENTRAL_RESOLUTION if noise.is_two_sided else _FORWARD_RESOLUTION)
 
 
-def differentiate(box: Box, z: np.ndarray, value: np.ndarray, noise: Noise) -> Asking[Slopes]:
+def differentiate(box: Coordinates, z: np.ndarray, value: np.ndarray, noise: Noise) -> Asking[Slopes]:
     """The slopes at `z` from one batch of points, and from a second for those of them that are bad."""
     spacing = _spacings(box, z, noise)
     ahead = np.where(z + spacing <= box.upper, spacing, -spacing)

@@ -8,7 +8,7 @@ As in the method of Byrd and Omojokun, there are two stages. With weights w for 
 
 import numpy as np
 
-from jaxal._surrogate.quadratic import TINY, Quadratic
+from jaxal._blackbox.opening.quadratic import TINY, Quadratic
 
 _ACCURACY, _MOST_ITERATIONS = 1e-11, 50  # of SLSQP, on rows that change by about 1 in the box
 _NEGLIGIBLE = 100 * _ACCURACY  # a violation, or a distance to a bound, that is only the error of SLSQP

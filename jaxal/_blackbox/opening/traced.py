@@ -1,6 +1,7 @@
 """The opening search under `jit`: one callback for each run, after which the compiled run may go on."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,11 @@ from jax import Array, lax
 
 from jaxal._base.pytree import namespace, select
 from jaxal._blackbox import host_callback
+from jaxal._blackbox.opening.run import Opening, handed_over, may_hand_over
 from jaxal._result.job import Job
+from jaxal._run.outcome import blank_outcome
 from jaxal._run.state import Inputs, Outcome, Plan
 from jaxal._run.status import Status
-from jaxal._surrogate.calls import nothing
-from jaxal._surrogate.opening import Opening, handed_over, may_hand_over
 
 Runner = Callable[[Plan, Inputs, Array], Outcome]
 
@@ -21,8 +22,10 @@ Runner = Callable[[Plan, Inputs, Array], Outcome]
 def after_opening(job: Job, host: host_callback.Host, run: Runner) -> Runner:
     """`run`, preceded by each seed's opening. `host` calls the black box."""
     model, given = job.plan.model, job.inputs
-    sizes = len(model.ineq_names), len(model.eq_names)
-    blank = nothing(job.plan, sizes)
+    names, shapes = (
+        (model.ineq_names, model.eq_names),
+        jax.eval_shape(partial(blank_outcome, job.plan), given),
+    )
     # Traced limits may be invalid, which the compiled run reports.
     is_whole = namespace(
         given.space, given.eq_tol, given.ineq_tol, given.max_evals
@@ -30,18 +33,18 @@ def after_opening(job: Job, host: host_callback.Host, run: Runner) -> Runner:
 
     def open_run(inputs: Inputs, seed: np.ndarray) -> Outcome:
         if not inputs.is_valid:
-            return blank
-        opening = Opening(job._replace(inputs=inputs), int(seed))
-        opening.calls.sizes = sizes
+            return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        opening = Opening(job._replace(inputs=inputs), int(seed), lambda: names)
         while points := opening.wanted():
             rows = host(np.array(points), np.ones(len(points), bool), inputs.args)
             for x, values in zip(points, rows, strict=True):
-                opening.calls.record(x, values)
+                opening.record.add(x, values)
         return opening.outcome()
 
     def both(plan: Plan, inputs: Inputs, seeds: Array) -> Outcome:
         def one(seed: Array) -> Outcome:
-            first = host_callback.on_host(open_run, blank, inputs, seed)
+            first = host_callback.on_host(open_run, shapes, inputs, seed)
+            first = select(inputs.is_valid, first, blank_outcome(plan, inputs))
             if is_whole:
                 return first
             goes_on = first.status == Status.RUNNING

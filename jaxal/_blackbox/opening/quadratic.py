@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 TINY = 1e-150  # keeps a divisor above 0, and can be squared
-_LEAST_SHRINKING = 0.1  # of a Hessian in one update. Tuned
+_LEAST_SHRINKING = 0.1  # of a Hessian in one update
 _LEAST_SINE = 0.1  # between a step and the later ones: a smaller new part would magnify its errors
 
 

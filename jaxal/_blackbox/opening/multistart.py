@@ -13,15 +13,15 @@ The surrogate gives each constraint the benefit of the doubt, so one that it fit
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxal._surrogate.box import Box
-from jaxal._surrogate.differences import Asking, Noise, measure_noise
-from jaxal._surrogate.quadratic import TINY, Quadratic, Regression
-from jaxal._surrogate.subproblem import least_point
-from jaxal._surrogate.trust_region import End, TrustRegion
+from jaxal._blackbox.opening.coordinates import Coordinates
+from jaxal._blackbox.opening.differences import Asking, Noise, measure_noise
+from jaxal._blackbox.opening.quadratic import TINY, Quadratic, Regression
+from jaxal._blackbox.opening.subproblem import least_point
+from jaxal._blackbox.opening.trust_region import End, TrustRegion
 
 _MOST_PROPOSALS = 6  # minima of the surrogate in a batch
 _CANDIDATES = 500  # random points from which the surrogate picks a batch
@@ -30,7 +30,10 @@ _WELL_FITTED = 0.1  # a model whose error is below this share of a row's change 
 _APART = 0.02  # of the box's width: a point nearer to an earlier start or end is not new
 _LEVEL = 1e-6  # minima are the same if they differ by this share of their size,
 _LEAST_SIZE = 1e-3  # which is at least this share of their depth below the good scattered points, or of 1
-_SAME, _DISTINCT = 3, 1000  # times that: one search confirms another, or has surely found another minimum
+_SAME_MINIMUM, _DISTINCT = (
+    3,
+    1000,
+)  # times that: one search confirms another, or has surely found another minimum
 _NOISY = 1e-3  # the spacing of differences for noise of a millionth
 _QUIETER = 0.1  # a minimum at which the noise is below this share of that assumed is sought again
 
@@ -60,7 +63,9 @@ class Multistart:
         is_settled: Whether, besides, many searches have found no better one.
     """
 
-    def __init__(self, box: Box, equalities: Callable[[], np.ndarray], rng: np.random.Generator) -> None:
+    def __init__(
+        self, box: Coordinates, equalities: Callable[[], np.ndarray], rng: np.random.Generator
+    ) -> None:
         self._box, self._equalities, self._rng = box, equalities, rng
         self._z: list[np.ndarray] = []
         self._values: list[np.ndarray] = []
@@ -68,6 +73,7 @@ class Multistart:
         self._minima: list[tuple[float, float]] = []  # each search's estimate, and its weight as evidence
         self._clean: Noise | None = None  # the last measure, if it showed no noise and no plateau followed
         self._last: Quadratic | None = None
+        self._beside_start: list[np.ndarray] | None = None  # the first sample, while the best is the start's
         self.count = self._stalled = 0
         self.best: End | None = None
         self.is_noisy = self.is_confirmed = self.is_settled = False
@@ -81,13 +87,23 @@ class Multistart:
     def forever(self, start: np.ndarray | None) -> Asking[None]:
         """A search from `start`, if there is one, and then others without end."""
         sample = self._box.sample(self._box.size + 2, self._rng)
+        self._beside_start = None if start is None else list(sample)
         batch = yield from self._scatter(sample if start is None else np.vstack([start, sample]))
         if start is not None:
             given = np.all(batch.z == start, axis=1)
+            self._beside_start = self._beside_start if given.any() else None
             yield from self._descend(_Batch(batch.z[given], batch.values[given]), is_related=False)
         for choose in itertools.cycle([self._minima_of_surrogate, self._likely_feasible, self._hops]):
             batch = yield from (choose() if self._z else self._random())
             yield from self._descend(batch, is_related=choose == self._hops)
+
+    def owes_to_start(self, z: np.ndarray, fun: float) -> bool:
+        """Whether a run's best point is only what the given start led to, as it would for any seed."""
+        if self._beside_start is None:
+            return False
+        if self.best is None:
+            return bool(self._is_new(z, self._beside_start))
+        return fun >= self.best.estimate - self._margin()
 
     # Batches to start from.
 
@@ -143,14 +159,14 @@ class Multistart:
         is_old = [not self._is_new(z, self._visited) for z in batch.z]
         index = np.lexsort(np.array([violation, ranks, is_old]))[0]
         z, value = batch.z[index], batch.values[index]
-        rival, margin = np.inf if self.best is None else self.best.estimate, self._margin()
+        to_beat, margin = np.inf if self.best is None else self.best.estimate, self._margin()
         self._visited.append(z)
         # Noise may grow with the values, so where there is any it is measured at both ends of each search.
         noise = self._clean or (yield from measure_noise(box, z, value, self._spread()))
         self.is_noisy |= noise.spacing > _NOISY
         while True:
             search = TrustRegion(box, noise, self._equalities(), self._guess(z, value))
-            end = yield from search.search(rival, margin)
+            end = yield from search.search(to_beat, margin)
             z, value, self._last = end.z, end.value, end.model
             assumed = noise.level[0]
             self._clean = noise if end.effective.all() and not noise.level.any() else None
@@ -159,7 +175,7 @@ class Multistart:
             noise = yield from measure_noise(box, z, value, self._spread())
             if not 0 < noise.level[0] < _QUIETER * assumed:
                 break
-        self._record(end, end.estimate < rival - margin, is_related)
+        self._record(end, end.estimate < to_beat - margin, is_related)
 
     def _guess(self, z: np.ndarray, value: np.ndarray) -> Quadratic:
         """A first model, with the Hessians of the last search or of the surrogate where they have held."""
@@ -176,6 +192,8 @@ class Multistart:
         """Note a search's end, and weigh the evidence."""
         if self.best is not None and self.best.estimate == np.inf and not is_better:
             is_better = end.value[1:].max(initial=0) < self.best.value[1:].max(initial=0)
+        if self.best is not None and (is_better or (self._is_level(end.estimate) and not is_related)):
+            self._beside_start = None
         self.count, self._stalled = self.count + 1, self._stalled + 1
         if self.best is None or is_better:
             self.best, self._stalled = end, 0
@@ -186,9 +204,9 @@ class Multistart:
         if end.estimate < np.inf:
             weight = 1 if end.effective.all() else _ON_PLATEAU * end.effective.any()
             self._minima.append((end.estimate, weight * (end.has_converged and not is_related)))
-            (estimates, weights), margin = np.transpose(self._minima), self._margin()
-            distinct = 1 + int(np.sum(np.diff(np.sort(estimates)) > _DISTINCT * margin))
-            self.is_confirmed = weights @ (estimates <= self.best.estimate + _SAME * margin) >= _CONFIRMATIONS
+            estimates, weights = np.transpose(self._minima)
+            distinct = 1 + int(np.sum(np.diff(np.sort(estimates)) > _DISTINCT * self._margin()))
+            self.is_confirmed = weights @ self._is_level(estimates) >= _CONFIRMATIONS
             self.is_settled = self.is_confirmed and self._stalled >= min(_PATIENCE * distinct, _MOST_PATIENCE)
 
     # What the scattered points show.
@@ -214,6 +232,10 @@ class Multistart:
             return 0.0
         depth = np.quantile(abs(np.array(self._values)[:, 0] - self.best.estimate), 0.25)
         return _LEVEL * (abs(self.best.estimate) + _LEAST_SIZE * min(depth, 1)) + 2 * self.best.noise
+
+    def _is_level(self, estimates: Any) -> Any:
+        """Whether searches with these estimates have found the best minimum again."""
+        return self.best is not None and estimates <= self.best.estimate + _SAME_MINIMUM * self._margin()
 
     def _is_new(self, z: np.ndarray, others: list[np.ndarray]) -> bool:
         return not others or np.min(np.max(abs(np.array(others) - z) / self._box.width, axis=1)) > _APART

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxal._surrogate.box import Box
-from jaxal._surrogate.differences import EPS, Asking, Noise, differentiate, resolution
-from jaxal._surrogate.quadratic import TINY, Quadratic, secant_update
-from jaxal._surrogate.subproblem import least_point
+from jaxal._blackbox.opening.coordinates import Coordinates
+from jaxal._blackbox.opening.differences import EPS, Asking, Noise, differentiate, resolution
+from jaxal._blackbox.opening.quadratic import TINY, Quadratic, secant_update
+from jaxal._blackbox.opening.subproblem import least_point
 
-_FIRST_RADIUS = 0.2  # of the box's width. Tuned
+_FIRST_RADIUS = 0.2  # of the box's width
 _POOR, _GOOD = 0.1, 0.7  # the usual ratios below which the radius shrinks, and above which it grows
 _TRUSTED = 0.3  # a step whose ratio is this near to 1 is followed by another without new gradients
 _WILD = -1e3  # a point with a worse ratio says nothing about the functions near the centre
@@ -33,7 +33,7 @@ _STUCK = 0.02  # or if no step of some length would remove this share of its vio
 _MET = 1e-6  # a scaled violation below this is left to the last Newton steps
 _MOST_LANDINGS = 6  # of those
 _NEARLY = 0.99  # of a step to the trust region's edge, or to a bound at which the function is undefined
-_EXACT_PENALTY = 1.5  # times the multipliers: above 1, the merit's minimum is the problem's
+_PENALTY_FACTOR = 1.5  # times the multipliers: above 1, the merit's minimum is the problem's
 _LEAST_PENALTY = 0.01  # times the objective's slope, so that a violation always costs something
 _GAP_PRICE = 10  # a multiplier times its constraint's gap counts so many times a residual of the gradient
 
@@ -64,13 +64,13 @@ class TrustRegion:
     `is_equality` marks the constraints that are one side of an equality, and so have no inside.
     """
 
-    def __init__(self, box: Box, noise: Noise, is_equality: np.ndarray, guess: Quadratic) -> None:
+    def __init__(self, box: Coordinates, noise: Noise, is_equality: np.ndarray, guess: Quadratic) -> None:
         self._box, self._noise, self._is_equality, self._model = box, noise, is_equality, guess
         self._z, self._value, self._radius = guess.centre, guess.value, _FIRST_RADIUS
         self._path: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def search(self, rival: float, margin: float) -> Asking[End]:
-        """Descend to a minimum, but only roughly unless it beats the objective `rival` by `margin`."""
+    def search(self, to_beat: float, margin: float) -> Asking[End]:
+        """Descend to a minimum, but only roughly unless it beats the objective `to_beat` by `margin`."""
         has_converged = False
         yield from self._differentiate()
         for _ in range(_MOST_STEPS * (1 + self._box.size // 10)):
@@ -78,12 +78,12 @@ class TrustRegion:
             trial = self._step(local)
             expected = local(trial)
             self._raise_penalty(expected)
-            if not self._is_finished(trial, expected, rival, margin):
+            if not self._is_finished(trial, expected, to_beat, margin):
                 ratio = yield from self._try(trial, expected)
                 if self._is_fresh or abs(ratio - 1) <= _TRUSTED:
                     continue
             elif has_converged := self._is_fresh:
-                is_best = self._violation(expected) < _MET and self._merit(self._value) < rival - margin
+                is_best = self._violation(expected) < _MET and self._merit(self._value) < to_beat - margin
                 if self._noise.is_two_sided or not is_best:
                     break
                 self._noise, self._radius = self._noise.refined(), max(self._radius, _LEAST_LAST_RADIUS)
@@ -93,7 +93,7 @@ class TrustRegion:
         multipliers = self._multipliers()
         is_met = min(self._violation(self._value), self._violation(expected)) < _MET
         estimate = self._value[0] + multipliers @ np.maximum(self._value[1:], 0) if is_met else np.inf
-        if estimate < rival - margin:
+        if estimate < to_beat - margin:
             yield from self._land(multipliers)
         return End(
             z=self._z,
@@ -121,9 +121,9 @@ class TrustRegion:
         np.copyto(np.einsum("kii->ki", hessian), slopes.curvature, where=~np.isnan(slopes.curvature))
         self._model = Quadratic(centre=z, value=self._value, gradient=gradient, hessian=hessian)
         self._effective = slopes.effective
-        rate = self._model.change(box.reach(z) * _FIRST_RADIUS)[1:] / _FIRST_RADIUS
+        rate = self._model.change(box.scales(z) * _FIRST_RADIUS)[1:] / _FIRST_RADIUS
         self._weight = np.maximum(rate, _MET * abs(self._value[1:]))
-        self._penalty = _EXACT_PENALTY * self._multipliers() @ self._weight
+        self._penalty = _PENALTY_FACTOR * self._multipliers() @ self._weight
 
     def _step(self, local: Quadratic) -> np.ndarray:
         """The models' least point within the radius. Variables with grids are rounded, and others follow."""
@@ -146,15 +146,15 @@ class TrustRegion:
             needed = 2 * (expected[0] - self._value[0]) / gain
             self._penalty = max(self._penalty, needed, _LEAST_PENALTY * slope)
 
-    def _is_finished(self, trial: np.ndarray, expected: np.ndarray, rival: float, margin: float) -> bool:
+    def _is_finished(self, trial: np.ndarray, expected: np.ndarray, to_beat: float, margin: float) -> bool:
         """Whether the models see nothing that is worth another call."""
         box, z = self._box, self._z
         merit, violation, left = self._merit(self._value), *map(self._violation, (self._value, expected))
         predicted = merit - self._merit(expected)
         enough = _SOLVED * abs(self._value[0]) + self._noise.level[0] / 10
         is_newton = self._length(trial) < _NEARLY * self._radius and left < _MET
-        if is_newton and merit - 2 * predicted > rival - margin:
-            enough = max(enough, margin / 10, (merit - rival) / _HOPELESS)
+        if is_newton and merit - 2 * predicted > to_beat - margin:
+            enough = max(enough, margin / 10, (merit - to_beat) / _HOPELESS)
         share = _STUCK * min(1, self._radius / _STUCK)
         is_stuck = violation > _MET and violation - left < share * violation
         is_unresolved = np.all(abs(trial - z) < resolution(box, z, self._noise))
@@ -196,7 +196,7 @@ class TrustRegion:
         from scipy.optimize import nnls
 
         box, z, count = self._box, self._z, self._weight.size
-        scale, free = box.reach(z), box.step == 0
+        scale, free = box.scales(z), box.step == 0
         if not (count and free.any()):
             return np.zeros(count)
         gradient, unit = (self._model.about(z).gradient * scale)[:, free], np.eye(free.sum())
@@ -221,7 +221,7 @@ class TrustRegion:
                 return
             inside = np.where(self._is_equality, 0, 4**attempt * rounding)
             active = rows > -np.maximum(_MET * self._weight * (multipliers > 0), inside)
-            scale = box.reach(z) * ((box.step == 0) & (box.lower < z) & (z < box.upper))
+            scale = box.scales(z) * ((box.step == 0) & (box.lower < z) & (z < box.upper))
             system = (jacobian * scale / self._weight[:, None])[active]
             step = np.linalg.lstsq(system, (-(rows + inside) / self._weight)[active])[0]
             trial = box.snap(z + step * scale)

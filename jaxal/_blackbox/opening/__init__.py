@@ -4,6 +4,9 @@ It is plain NumPy. Each routine is a generator that yields a batch of points and
 search knows nothing of workers, budgets or files. Its random numbers are its only other input: given the same
 values it asks for the same points, and so a list of calls is all the state that a checkpoint needs.
 
-In order of reading: `opening`, `calls`, `multistart`, `trust_region`, `subproblem`, `quadratic`,
-`differences` and `box`.
+Its constants were chosen on the fourteen problems of `experiments/bench/_costly.py` and on the cases of
+`tests/test_opening.py`. How much each of them matters has not been recorded.
+
+In order of reading: `run`, `record`, `multistart`, `trust_region`, `subproblem`, `quadratic`, `differences`
+and `coordinates`. `traced` puts it under `jit`.
 """

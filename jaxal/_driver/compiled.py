@@ -1,0 +1,82 @@
+"""A host's runs in their compiled form: the choice of program, and of the table that holds them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxal._backends import batch, cpu
+from jaxal._backends.packing import Packing
+from jaxal._backends.placement import Site
+from jaxal._backends.segment import Program
+from jaxal._blackbox.server import BlackBox
+from jaxal._driver import memory
+from jaxal._driver.checkpoint import Checkpoint
+from jaxal._driver.core_table import CoreTable
+from jaxal._driver.device_table import DeviceTable
+from jaxal._driver.run_table import RunTable
+from jaxal._driver.threads import Threads
+from jaxal._driver.watch import Watch
+from jaxal._result.job import Job
+from jaxal._result.result import Result
+from jaxal._run.state import Outcome
+
+# With this many runs and this much working memory, a device's kernels move megabytes each, which takes longer
+# than their launch. A wider batch would be no faster a run, and more of it would wait for the slowest.
+_FULL_RUNS, _FULL_BYTES = 1024, 2**28
+
+
+class Share(NamedTuple):
+    """The runs that this host makes, of jobs that have one plan.
+
+    Attributes:
+        owners, seeds: The job of each run, by its index, and its seed.
+        at_once: The most runs whose states fit in memory together.
+    """
+
+    jobs: Sequence[Job]
+    owners: np.ndarray
+    seeds: np.ndarray
+    site: Site
+    at_once: int
+
+    def program(self) -> Program:
+        """The program, compiled on first use."""
+        job = self.jobs[0]
+        if self.site.by_core:
+            return cpu.program(job.plan, Packing.of(job.inputs), self.site.devices[0])
+        at_once = min(self.at_once, max(_FULL_RUNS, _FULL_BYTES // sum(memory.run_bytes(job))))
+        members = job.method._members(job.inputs.space.size)
+        spread = batch.Spread.of(self.site.devices, max(1, len(self.seeds)), at_once, members)
+        inputs = Packing.of_settings([each.inputs for each in self.jobs])
+        return batch.program(job.plan, inputs, spread, len(self.jobs) if inputs.varying else 1)
+
+    def table(self, program: Program, watch: Watch, box: BlackBox | None = None) -> RunTable:
+        """The runs before they begin."""
+        inputs = [program.segment.inputs.pack(job.inputs, np) for job in self.jobs]
+        x0 = np.asarray(self.jobs[0].inputs.x0)
+        if isinstance(program, batch.Batch):
+            return DeviceTable(
+                program, inputs, self.owners, self.seeds, x0, follow=watch.callback is not None
+            )
+        return CoreTable(program, [inputs[i] for i in self.owners.tolist()], self.seeds, x0, box)
+
+    def finish(
+        self,
+        table: RunTable,
+        watch: Watch,
+        file: Checkpoint | None,
+        *,
+        threads: int,
+        result_of: Callable[[Outcome], Result] | None,
+        box: BlackBox | None = None,
+    ) -> None:
+        """Advance the table's runs, from where the file has them, until they end or the watch stops them."""
+        if file is not None:
+            file.restore(table)
+        mapped = sum(memory.run_bytes(self.jobs[0])) if self.site.by_core else 0
+        with (
+            watch.over(table, file and file.save, result_of),
+            Threads(table, watch, box, count=threads, at_once=self.at_once, mapped=mapped) as team,
+        ):
+            watch.follow(team.lap)
