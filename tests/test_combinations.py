@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sweeps import slow_but
 
 import jaxal
 
@@ -19,6 +20,14 @@ CASES = [
     for j, local in enumerate(LOCALS)
 ]
 LOWER, UPPER, BUDGET = np.array([-2, -3, 1]), np.array([2, 4, 1]), 60_000
+
+
+def covering(cases):
+    """A few of the cases, among which every part and precision occurs."""
+    missing = set(itertools.chain(*cases))
+    while missing:
+        yield (case := max(cases, key=lambda case: len(missing.intersection(case))))
+        missing.difference_update(case)
 
 
 def model(x):
@@ -32,7 +41,7 @@ def test_every_pair_of_parts_meets_and_every_part_runs_in_float32():
         assert {(case[a], case[b]) for case in CASES} == set(itertools.product(kinds[a], kinds[b]))
 
 
-@pytest.mark.parametrize(("outer", "population", "local", "dtype"), CASES)
+@pytest.mark.parametrize(("outer", "population", "local", "dtype"), slow_but(CASES, *covering(CASES)))
 def test_parts_solve_a_mixed_integer_problem_together(outer, population, local, dtype):
     method = jaxal.Method(
         outer=getattr(jaxal.outer, outer)(),

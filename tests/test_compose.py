@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sweeps import slow_but
 
 import jaxal
 
@@ -22,7 +23,7 @@ def solve(method, centre, upper, x0=None, key=None, **options):
     return jaxal.solve(problem, method, args=centre, x0=x0, key=key, **options)
 
 
-@pytest.mark.parametrize("method", jaxal.methods.__all__)
+@pytest.mark.parametrize("method", slow_but(jaxal.methods.__all__, "auto", "hgpsal"))
 def test_a_scan_of_batches_over_args_bounds_x0_and_key(method):
     traces = []
 

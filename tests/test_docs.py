@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 import jax
 import pytest
+from sweeps import slow_but
 
 import jaxal
 from jaxal._cli import jax_config, main
@@ -41,7 +42,7 @@ def as_jax_starts():
 
 
 @pytest.mark.usefixtures("as_jax_starts")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+@pytest.mark.parametrize("page", slow_but([page for page in PAGES if blocks(page)], PAGES[0]), ids=name)
 def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

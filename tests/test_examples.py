@@ -23,6 +23,7 @@ def picture(tmp_path):
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_optimal_control_finds_the_closed_form(picture):
     result = example("optimal_control").main(picture, seeds=1)
     assert result.feasible
@@ -30,6 +31,7 @@ def test_optimal_control_finds_the_closed_form(picture):
     assert_allclose(result.x, [-6, -4, -2, 0, 0, 0, 0, -2, -4, -6], atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_controller_is_safe_and_nearly_the_best_possible(picture):
     script = example("neural_controller")
     result, bound = script.main(picture, seeds=1, max_evals=10_000)
@@ -45,6 +47,7 @@ def test_the_controller_is_safe_and_nearly_the_best_possible(picture):
         assert abs(angle) < 0.1
 
 
+@pytest.mark.slow
 def test_the_truss_and_its_slope_match_enumeration(picture):
     script = example("truss")
     result, slope = script.main(picture, seeds=2)

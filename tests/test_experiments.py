@@ -1,10 +1,12 @@
 """The studies' commands in their quick mode, and the store that lets them resume."""
 
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 CHECKOUT = Path(__file__).parent.parent
@@ -12,18 +14,25 @@ CHECKOUT = Path(__file__).parent.parent
 
 @pytest.fixture(scope="module")
 def output(tmp_path_factory):
-    """One folder for all, so that studies share their compilations."""
+    """One folder for all, so that studies share their runs."""
     return tmp_path_factory.mktemp("results")
 
 
-def python(*arguments):
-    done = subprocess.run([sys.executable, *arguments], cwd=CHECKOUT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done
+@pytest.fixture
+def study(output, monkeypatch, capsys):
+    """What a study prints. It runs in this process, whose compilation cache it must leave off."""
+    names = "jax_enable_compilation_cache", "jax_compilation_cache_dir"
+    before = {name: jax.config.values[name] for name in names}
+    jax.config.update("jax_enable_compilation_cache", False)
 
+    def run(name, *options):
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(output), *options])
+        runpy.run_module(f"experiments.{name}", run_name="__main__")
+        return capsys.readouterr().out
 
-def study(name, output, *options):
-    return python("-m", f"experiments.{name}", "--quick", "--output", str(output), *options)
+    yield run
+    for name, value in before.items():
+        jax.config.update(name, value)
 
 
 def row(text, title, first):
@@ -36,21 +45,24 @@ def is_picture(path):
     return path.read_bytes().startswith(b"\x89PNG")
 
 
-def test_hgpsal_prints_the_paper_beside_ours_and_resumes(output):
-    first = study("hgpsal", output)
-    feasible, _, mean, *_ = row(first.stdout, "Table 4", "g11")
+@pytest.mark.slow
+def test_hgpsal_prints_the_paper_beside_ours_and_resumes(study, output):
+    first = study("hgpsal")
+    feasible, _, mean, *_ = row(first, "Table 4", "g11")
     ours, paper = mean.split("<br>")
     assert (feasible, paper) == ("2", "0.750000")
     assert float(ours) == pytest.approx(0.75, abs=1e-5)
     assert is_picture(output / "hgpsal-figure-1.png")
     next(output.glob("cells/g11-GA-*.npz")).unlink()
-    second = study("hgpsal", output)
-    assert second.stdout == first.stdout
+    command = [sys.executable, "-m", "experiments.hgpsal", "--quick", "--output", output]
+    second = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True, check=True)
+    assert second.stdout == first
     assert re.findall(r"^g11 (.*):", second.stderr, re.MULTILINE) == ["GA"]
 
 
-def test_ied_solves_in_seven_norms_and_keeps_their_cells_apart(output):
-    text = study("ied", output).stdout
+@pytest.mark.slow
+def test_ied_solves_in_seven_norms_and_keeps_their_cells_apart(study, output):
+    text = study("ied")
     assert [cell.split()[0] for cell in row(text, "Seven norms, Nelder-Mead", "hs22")] == ["2"] * 7
     assert row(text, "Inner solvers", "genetic algorithm")[0] == "100.0%"
     assert len(list(output.glob("cells/hs22-ied-*.npz"))) == 1 + 2 * 7
@@ -59,8 +71,8 @@ def test_ied_solves_in_seven_norms_and_keeps_their_cells_apart(output):
     assert is_picture(output / "ied-hock-schittkowski.png")
 
 
-def test_cec2006_scores_the_methods_asked_for(output):
-    text = study("cec2006", output, "--methods", "hgpsal", "lude").stdout
+def test_cec2006_scores_the_methods_asked_for(study, output):
+    text = study("cec2006", "--methods", "hgpsal", "lude")
     assert "| Problem | hgpsal | lude |" in text
     *rates, nfev = row(text, "Summary", "hgpsal")
     assert rates == ["100.0%", "100.0%", "1", "1"]
@@ -68,18 +80,20 @@ def test_cec2006_scores_the_methods_asked_for(output):
     assert is_picture(output / "cec2006-profile.png")
 
 
-def test_fish_and_lude_stand_beside_the_known_optimum(output):
-    text = study("fish_lude", output).stdout
+@pytest.mark.slow
+def test_fish_and_lude_stand_beside_the_known_optimum(study, output):
+    text = study("fish_lude")
     for method in ("fish", "lude"):
         known, best, *_ = row(text, method, "g24")
         assert float(best) == pytest.approx(float(known), rel=0.01)
     assert is_picture(output / "fish-lude.png")
 
 
-def test_em_prints_the_paper_beside_ours_with_and_without_departures(output):
+@pytest.mark.slow
+def test_em_prints_the_paper_beside_ours_with_and_without_departures(study, output):
     means = []
     for options in ([], ["--literal"]):
-        text = study("em", output, *options).stdout
+        text = study("em", *options)
         ours, paper = row(text, "Table 2", r"g11 \| L\^I")[-1].split("<br>")
         assert paper == "0.74999"
         means.append(float(ours.strip("*")))

@@ -55,6 +55,7 @@ def test_both_lists_of_optima(study, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_folder_is_scored(study, tmp_path):
     for name, contents in {"disc": DISC, "cut": DISC[:-20], "new": DISC}.items():
         (tmp_path / f"{name}.nl").write_text(contents)

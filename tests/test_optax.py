@@ -34,6 +34,7 @@ def test_a_thousand_variables_with_active_bounds():
     assert_allclose(result.x, np.clip(TARGET - shift, 0, 1), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_on_a_sphere():
     # Each axis is a saddle point. The first is barred, so the second is the minimum.
     weights = np.concatenate([[1.0, 2.0], np.linspace(3, 100, N - 2)])
@@ -49,6 +50,7 @@ def test_a_thousand_variables_on_a_sphere():
     assert_allclose(result.runs.fun, 1.75, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_of_maximum_entropy():
     levels = np.linspace(0, 1, N)
     problem = jaxal.Problem(

@@ -17,7 +17,9 @@ def test_a_problem_too_dense_to_factorise():
     problem = Problem(
         lambda x: jnp.sum((x - centre) ** 2), x0=np.zeros(8000), eq=lambda x: x - x.mean() - offsets
     )
-    result = jaxal.solve(problem, jaxal.methods.auto(population_size=4), seeds=1)
+    method = jaxal.methods.auto(population_size=4)
+    assert jaxal.explain(problem, method).search.choice == "Optax"
+    result = jaxal.solve(problem, method, seeds=1)
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, offsets + centre.mean(), atol=1e-5)
 
@@ -37,6 +39,8 @@ def test_branch_and_cut_around_the_interior_point_search():
     least = costs[is_open].sum()
     problem = Problem.from_model(model, lower=np.zeros(60), upper=1, integer=np.arange(60) >= 30)
     method = jaxal.methods.auto(max_dense=55)
+    plan = jaxal.explain(problem, method)
+    assert (plan.search.choice, plan.branching.choice) == ("InteriorPoint", "branch and cut")
     result = jaxal.solve(problem, method, seeds=1, target=least + 1e-7, max_evals=20_000)
     assert_all_reach(result, least, 1e-4)
     assert_allclose(result.x, np.r_[np.log(prices) * is_open, is_open], atol=1e-3)
@@ -51,6 +55,8 @@ def test_the_interior_point_search_in_logarithms():
         ineq=lambda x: 0.04 / (x[0] * x[1]) - 1,
         log=True,
     )
+    plan = jaxal.explain(problem, "local")
+    assert (plan.search.choice, plan.logarithms.choice) == ("InteriorPoint", "3 of 3 variables")
     result = jaxal.solve(problem, "local")
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, [2e-7, 2e5, 0.1], rtol=1e-6)
@@ -64,15 +70,18 @@ def creased(x, depth):
     return jnp.sum((x - jnp.arange(1, 4)) ** 2) + depth * crease, x @ x - 9, None
 
 
+CREASED = Problem.from_model(creased, lower=[-4] * 3, upper=4)
+
+
 def solve_wide(depth, x0=(0.0, 1, 0), multiplier=np.nan, **options):
     """One compilation serves every call. A multiplier of NaN is no warm start."""
-    problem = Problem.from_model(creased, lower=[-4] * 3, upper=4)
     start = {"x0": np.array(x0), "multipliers": ([multiplier], [])}
-    return jaxal.solve(problem, args=depth, seeds=8, devices=1, **start, **options)
+    return jaxal.solve(CREASED, args=depth, seeds=8, devices=1, **start, **options)
 
 
 def test_the_wide_forms_finisher_lands_on_a_crease():
     """About half the runs do so within this budget. With the Newton searches alone they stay 1e-5 away."""
+    assert jaxal.explain(CREASED, args=1.0, devices=1).finisher.choice == "SQP"
     result = solve_wide(1.0, max_evals=60_000)
     assert result.feasible
     assert_allclose(result.x, np.array([1, 1, 2]) * np.sqrt(1.5), atol=1e-5)

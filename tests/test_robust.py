@@ -13,6 +13,7 @@ import numpy as np
 import optimistix
 import pytest
 from jax import lax
+from sweeps import slow_but
 
 import jaxal
 from experiments.stress.__main__ import verdict
@@ -26,8 +27,9 @@ from jaxal._problem.guard import guarded
 POPULATION_ALONE = jaxal.methods.hgpsal(local=None)
 PREAMBLE = """
 import jax, jax.numpy as jnp, numpy as np, jaxal
+from jaxal._base.kernels import ONE_KERNEL_OPTIONS
 jax.config.update("jax_enable_x64", True)
-jaxal._base.kernels.ONE_KERNEL_OPTIONS["xla_backend_optimization_level"] = 0
+ONE_KERNEL_OPTIONS["xla_backend_optimization_level"] = 0
 """
 
 
@@ -188,6 +190,6 @@ def test_an_ode_that_reaches_max_steps_in_part_of_the_box_is_solved():
     assert np.all((runs.fun < 1e-12) & (runs.njev > 0))
 
 
-@pytest.mark.parametrize("seed", [12, 23])
+@pytest.mark.parametrize("seed", slow_but([12, 23], 12))
 def test_a_generated_model_is_solved_from_python_and_under_jit(seed):
     assert verdict(Case.draw(seed), timeout=900, quick=True) == "ok"
