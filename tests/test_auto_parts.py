@@ -9,7 +9,7 @@ from jaxal._base.arrays import argmin, order
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS, as_one_kernel
 from jaxal._run import starts
 from jaxal._run.search import Search
-from jaxal.local._integers import branching
+from jaxal.local._integers import nodes
 from jaxal.local._sqp import hessian, qp, reflection
 from jaxal.outer import Scaled
 from jaxal.parts import Members, Multipliers, Point, Report, Space, Values
@@ -62,11 +62,11 @@ GRID = Space(np.zeros(3), np.full(3, 5.0), np.array([1.0, 1, 0]), has_grid=True)
 
 def split(tree, x, bound):
     tree = tree._replace(node=tree.node._replace(bound=jnp.array(bound)))
-    return branching.descend(tree, jnp.array(x), GRID, jnp.full(5, 0.5))
+    return nodes.descend(tree, jnp.array(x), GRID, jnp.full(5, 0.5))
 
 
 def cautious(variable_rule):
-    return branching.root(GRID, branching.Strategy(*jnp.array([0, 1, variable_rule, 0.0])))
+    return nodes.root(GRID.lower, GRID.upper, nodes.Strategy(*jnp.array([0, 1, variable_rule, 0.0])))
 
 
 def box(tree):
@@ -82,7 +82,7 @@ def test_branches_split_a_range_and_lose_no_value():
     assert box(leaf) == [[1, 5, 0], [1, 5, 5]]
 
     def back(tree, below, deepest):
-        return branching.backtrack(tree, jnp.array(below), deepest=jnp.array(deepest))
+        return nodes.backtrack(tree, jnp.array(below), deepest=jnp.array(deepest))
 
     assert box(back(leaf, 9.0, True)) == [[3, 4, 0], [5, 5, 5]]
     for tree in (back(leaf, 9.0, False), back(leaf, 1.5, True), back(back(leaf, 9.0, True), 9.0, True)):

@@ -158,7 +158,7 @@ def chain_of(links):
 def test_a_sparse_problem_is_solved_as_a_band(hessian):
     problem, method = chain_of(300 if hessian == "exact" else 60), local(hessian=hessian)
     job = prepare(problem, method)
-    structure = job.method.local._structure(job.plan.model)
+    structure = job.method.local._solver().structure(job.plan.model)
     assert (len(structure.jacobian.seeds), list(structure.dense_rows)) == (4, [0])
     assert structure.band is not None or hessian == "lbfgs"
     result = jaxal.solve(problem, method)
@@ -208,7 +208,7 @@ def test_kinks_are_rounded_inside_loops_and_calls_but_not_in_smooth_functions():
         return total, [clipped, jnp.min(x), jax.nn.softplus(x[0]), jnp.abs(CURVE).min()], None
 
     job = prepare(Problem.from_model(model, x0=np.zeros(2)), "local")
-    at = job.method.local._structure(job.plan.model).model.at
+    at = job.method.local._solver().structure(job.plan.model).model.at
     values = at(np.zeros(2), [np.array(1.0), np.array(0.2)])
     assert_allclose([values.fun, *values.ineq], [0.2, 0.1, -0.1, np.log(2), 0], atol=1e-12)
 
@@ -237,7 +237,7 @@ def test_auto_picks_its_search_by_size_sparsity_and_cost():
         job = prepare(problem, auto(**settings))
         search = job.method.local
         return (
-            (type(search), search._structure(job.plan.model).exact)
+            (type(search), search._solver().structure(job.plan.model).exact)
             if type(search) is InteriorPoint
             else type(search)
         )

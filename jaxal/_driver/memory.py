@@ -18,6 +18,7 @@ from jaxal._run.evaluation import HISTORY_LENGTH
 from jaxal.local import SQP, InteriorPoint, Optax
 from jaxal.local._integers.cutting import BranchAndCut
 from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._interior.structure import structure
 from jaxal.local._newton import WideNewton
 
 _SHARE = 0.5  # of the memory, for the runs in flight: the rest is for the estimate's error and other programs
@@ -67,8 +68,8 @@ def run_bytes(job: Job) -> tuple[int, int]:
     forward = isinstance(local, Optax) and choose_mode(model, local.derivatives, outputs=1) != "reverse"
     dense = item * 8 * n * (n + m) if forward or isinstance(local, SQP) else 0
     if isinstance(local, InteriorPoint):
-        structure = local._structure(model)
-        dense = item * 8 * (structure.numbers + n * n * (structure.mode != "reverse"))
+        chosen = structure(model, local.derivatives, local.hessian)
+        dense = item * 8 * (chosen.numbers + n * n * (chosen.mode != "reverse"))
     if isinstance(local, WideNewton):  # a Hessian takes the model's arrays, forwards and back, n times over
         dense = local.places * n * (item * 8 * (n + m) + 2 * _model_bytes(model))
     return job.method._members(n) * member, dense + trees + 32 * item * (n + m)

@@ -23,34 +23,54 @@ class Start(NamedTuple):
     held: Array
 
 
+class Certificate(NamedTuple):
+    """What a search on derivatives can tell of its point, for the check that "auto" and "local" make.
+
+    Attributes:
+        size: What changes of the objective are measured against: its absolute value, or more if that is 0.
+        optimal: Whether the KKT conditions hold at `point`.
+        is_aimed: Whether it sought the constraints themselves, and left the default tolerances unused.
+    """
+
+    point: Point
+    size: Array
+    optimal: Array
+    is_aimed: Array
+
+
 class Solution(NamedTuple):
     """Where a local search that treats the constraints themselves stands.
 
     Attributes:
         fun: The objective at `x` if that is feasible or about to be, and the multipliers hold; else infinite.
         least: From a search that branches, what `Report.outcomes` gets in place of the last branch's `fun`.
+        certificate: From a search that checks the KKT conditions. It is read when the search has ended.
+        gradient: With a certificate, the Lagrangian's at `x`. It shows where a search stalled on a kink.
     """
 
     x: Array
     fun: Array
     multipliers: Multipliers
     least: Array | None = None
-
-
-class Certificate(NamedTuple):
-    """What a search on derivatives can tell of the point at which it ended."""
-
-    point: Point
-    size: Array  # what changes of the objective are measured against
-    optimal: Array  # whether the KKT conditions hold there
-    is_aimed: Array  # whether it aimed at the task's aims, and not at its tolerances
+    certificate: Certificate | None = None
+    gradient: Array | None = None
 
 
 class Local(abc.ABC):
-    """Refines one point. Its state is a pytree with a boolean field `done`."""
+    """Refines one point. Its state is a pytree with a boolean field `done`.
 
-    # The steps that an accelerator makes between two tests for the end. Those past the end are wasted.
+    An accelerator waits for the host at each test for the end. A search of cheap steps may ask for one test
+    in so many, as in `class Mine(Local, stretch=10)`. Steps past the end are then made, and thrown away.
+    """
+
     _stretch: ClassVar[int] = 1
+
+    def __init_subclass__(cls, stretch: int | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if stretch is not None:
+            if not isinstance(stretch, int) or stretch < 1:
+                raise ValueError(f"stretch must be a whole number of at least 1, not {stretch!r}")
+            cls._stretch = stretch
 
     @abc.abstractmethod
     def start(self, previous: Any, start: Start, key: Array, search: Search) -> Any:
@@ -64,10 +84,7 @@ class Local(abc.ABC):
         """The current iterate, or None from a search that only sees the merit."""
         return None
 
-    def _certificate(self, state: Any, search: Search) -> Certificate | None:
-        """Where a search that has ended stands, or None from a kind that checks no KKT conditions."""
-        return None
 
-    def _slopes_to(self, state: Any, best: Point) -> Array | bool:
-        """Whether a search has ended at no optimum, but on a slope whose tangent leads down to `best`."""
-        return False
+def stretch_of(local: Local) -> int:
+    """The steps that an accelerator makes between two tests for this search's end."""
+    return local._stretch

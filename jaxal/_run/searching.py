@@ -15,7 +15,7 @@ from jaxal._base.pytree import select
 from jaxal._run import starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point
-from jaxal._run.local import Local, Solution
+from jaxal._run.local import Local, Solution, stretch_of
 from jaxal._run.protocols import Members
 from jaxal._run.state import EVOLVE, REFINE, START, UPDATE, State
 
@@ -51,7 +51,7 @@ def _steps(run: Context, going: Callable[[State], Array], state: State) -> State
         lambda state: is_due & going(state) & ~_is_done(run, state),
         functools.partial(_refine, run._within_round(state)),
         _open(run, state),
-        _local(run)._stretch if run._is_batched else 1,
+        stretch_of(_local(run)) if run._is_batched else 1,
     )
     return _close(run, state)
 
@@ -113,7 +113,7 @@ def _reached(run: Context, state: State) -> Array:
     if run._finisher is None:
         return solution.fun
     # A search can stall on a kink, short of any optimum.
-    return jnp.where(_local(run)._slopes_to(state.local, state.ledger.best), jnp.nan, solution.fun)
+    return jnp.where(verification.slopes_to(solution, state.ledger.best), jnp.nan, solution.fun)
 
 
 def _started(run: Context, local: Local, previous: Any, state: State) -> tuple[State, Any]:
@@ -147,7 +147,7 @@ def _advance(run: Context, local: Local, state: State, inner: Any) -> tuple[Stat
 def _verify(run: Context, state: State, local: Local, inner: Any) -> State:
     """Take in the certificate of a search that has ended."""
     search, solution = run._search(state), local.solution(inner)
-    if state.verified is None or solution is None or (new := local._certificate(inner, search)) is None:
+    if state.verified is None or solution is None or (new := solution.certificate) is None:
         return state
     best = state.ledger.best
     # A search that the budget cut has seen derivatives that were not paid for.

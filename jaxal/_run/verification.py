@@ -27,7 +27,7 @@ from jax import Array
 
 from jaxal._base.pytree import namespace, select
 from jaxal._run.evaluation import Point, Task
-from jaxal._run.local import Certificate
+from jaxal._run.local import Certificate, Solution
 from jaxal._run.protocols import Multipliers
 
 _EXACT_PENALTY = 2  # above 1, so that the charge exceeds the gain
@@ -36,6 +36,7 @@ _NEAR = 1e-3  # in scaled variables or objective: so near the best point, a sear
 _FAR_LESS = 0.01  # of another violation, or of the tolerance
 _ONE_SIDED = 4  # the factor by which the multipliers of one side of a kink may fall short of the true ones
 _A_LITTLE = 1e-5  # of the objective's size: a tenth of the difference at which runs disagree
+_TANGENT_FALL = 0.9  # of the gap: on a linear piece a tangent falls by all of it, but for rounding
 _ROUNDED_OFF = 1e-10  # a violation of this share of the largest variable is its rounding
 
 
@@ -161,6 +162,19 @@ def needs_polish(verified: Verified, best: Point, task: Task) -> Array:
     is_settled = is_verified(verified, best, task) & verified.certificate.is_aimed
     is_settled &= ~_is_more_exact(verified.certificate.point, answer(verified, best, task), task)
     return best.feasible & _has_fallen(best, verified.polished) & ~is_settled
+
+
+def slopes_to(solution: Solution, best: Point) -> Array | bool:
+    """Whether a search has ended at no optimum, but on a slope whose tangent leads down to `best`."""
+    if solution.certificate is None or solution.gradient is None:
+        return False
+    point = solution.certificate.point
+    # On a convex problem the Lagrangian's tangent passes below every feasible point.
+    fall, gap = solution.gradient @ (point.x - best.x), point.fun - best.fun
+    slack = jnp.concatenate(solution.multipliers) @ jnp.concatenate([point.ineq, point.eq])
+    is_short = (gap > _A_LITTLE * jnp.abs(best.fun)) & (fall >= _TANGENT_FALL * gap + slack)
+    # If it is the best point itself, the finisher is yet to find where its slope leads.
+    return best.feasible & ~solution.certificate.optimal & (is_short | (gap == 0))
 
 
 def answer(verified: Verified, best: Point, task: Task) -> Point:

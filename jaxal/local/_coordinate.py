@@ -1,6 +1,6 @@
 """A random search along each variable in turn."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -42,7 +42,7 @@ class _Swept(NamedTuple):
 
 
 @part
-class Coordinate(Local):
+class Coordinate(Local, stretch=3):
     """Random moves of each variable in turn, until one succeeds: Algorithm 3.2 of Rocha and Fernandes.
 
     The paper's form is one sweep with the three flags off. A variable on a grid moves by at least one step.
@@ -64,8 +64,6 @@ class Coordinate(Local):
     adaptive: bool = flag(default=True)
     extrapolate: bool = flag(default=True)
     jump: bool = flag(default=True)
-
-    _stretch: ClassVar[int] = 3
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         lengths = jnp.full_like(start.x, self.radius * jnp.max(search.space.width))

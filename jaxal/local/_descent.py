@@ -1,6 +1,6 @@
 """A search along a descent direction that two nearby points suggest."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,7 @@ class _State(NamedTuple):
 
 
 @part
-class Descent(Local):
+class Descent(Local, stretch=7):  # a search makes at least 13 steps by default
     """Backtracking along a direction estimated from two random points: Algorithm 3.3 of Rocha and Fernandes.
 
     Args:
@@ -35,8 +35,6 @@ class Descent(Local):
     max_iterations: int = whole(default=10)
     radius: float = number(default=1e-3, minimum=1e-30)
     adaptive: bool = flag(default=True)
-
-    _stretch: ClassVar[int] = 7  # a search makes at least 13 steps by default
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         last = None if previous is None else previous.walk

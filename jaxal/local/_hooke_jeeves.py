@@ -1,6 +1,6 @@
 """Hooke and Jeeves's pattern search."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -32,7 +32,7 @@ class _Sweep(NamedTuple):
 
 
 @part
-class HookeJeeves(Local):
+class HookeJeeves(Local, stretch=10):
     """Exploratory moves along each variable, and pattern moves along the last success.
 
     A variable's first step is its own size, but at least 0.001, and 1 at zero; both shrink with a box
@@ -47,8 +47,6 @@ class HookeJeeves(Local):
     max_iterations: int = whole(default=200)
     step_decay: float = number(default=0.5, maximum=1)
     min_step: float = number(default=1e-9)
-
-    _stretch: ClassVar[int] = 10
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         # A variable that has come very near 0 must still be able to leave it.

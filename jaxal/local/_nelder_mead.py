@@ -10,7 +10,7 @@ trial is c + t (v - c), where v is that vertex as it then stands, and replaces v
 If a contraction fails, the simplex shrinks towards its best vertex. A step evaluates one point.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -42,7 +42,7 @@ class _State(NamedTuple):
 
 
 @part
-class NelderMead(Local):
+class NelderMead(Local, stretch=20):
     """A simplex that reflects, expands and contracts, and so can turn to follow a kink or a narrow valley.
 
     The first simplex has an edge along each variable, up or down at random. It is smaller after a
@@ -64,8 +64,6 @@ class NelderMead(Local):
     adaptive: bool = flag(default=True)
     step_decay: float = number(default=0.5, maximum=1)
     min_step: float = number(default=1e-9)
-
-    _stretch: ClassVar[int] = 20
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         space, x, n = search.space, start.x, search.space.size

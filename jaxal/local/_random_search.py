@@ -6,7 +6,7 @@ then turns it into A (I + c u uᵀ), at the same volume. This is the rank-one up
 strategy with covariance matrix adaptation, without its evolution path.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,7 +35,7 @@ def _times(shape: Array, vector: Array) -> Array:
 
 
 @part
-class RandomSearch(Local):
+class RandomSearch(Local, stretch=_TRIALS):
     """Uniform trials around the best point, within a radius that each search hands on to the next.
 
     The default factors hold the radius steady when one trial in five succeeds.
@@ -55,8 +55,6 @@ class RandomSearch(Local):
     radius_growth: float = number(default=2.0, minimum=1)
     radius_decay: float = number(default=0.84, maximum=1)
     learn_shape: bool = static(default=False, choices=(False, True))
-
-    _stretch: ClassVar[int] = _TRIALS
 
     def start(
         self, previous: Walk | _Shaped | None, start: Start, key: Array, search: Search

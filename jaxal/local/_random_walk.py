@@ -1,7 +1,5 @@
 """A random walk with backtracking."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +11,7 @@ from jaxal.local._walking import Walk, backtrack, begin, noise, probe, unit
 
 
 @part
-class RandomWalk(Local):
+class RandomWalk(Local, stretch=11):  # a whole search by default
     """Steps in random directions, halved after each failure: Algorithm 3.4 of Rocha and Fernandes.
 
     Args:
@@ -24,8 +22,6 @@ class RandomWalk(Local):
 
     max_iterations: int = whole(default=10)
     adaptive: bool = flag(default=True)
-
-    _stretch: ClassVar[int] = 11  # a whole search by default
 
     def start(self, previous: Walk | None, start: Start, key: Array, search: Search) -> Walk:
         return begin(previous, start, search, jnp.ones_like(start.merit), resume=self.adaptive)

@@ -1,5 +1,6 @@
 """Searches that settle the variables with a grid, around a continuous search.
 
-- `branching`: branch and bound, whose nodes that search solves.
-- `cutting`: branch and cut, whose nodes are quadratic programs.
+branching  branch and bound, whose nodes any `Solver` solves
+nodes      its tree
+cutting    branch and cut, whose nodes are quadratic programmes
 """

@@ -1,194 +1,116 @@
-"""Branch and bound over the variables with a grid (Dakin, 1965), cut off after a number of backtracks.
+"""Branch and bound over the variables with a grid (Dakin, 1965), around any continuous `Solver`.
 
-A node is a part of the box, in which the problem is solved without its grids. When that solve ends, `close`
-decides what comes next, and `enter_next` goes there:
-
-    descend     if the node may beat the run's best point: split the range of a variable that is off its grid,
-                enter one side and leave the other open. If none is off, fix them all and solve once more;
-    backtrack   otherwise: enter an open node whose bound is below the `cutoff`;
-    stop        if there is no such node, or the backtracks are spent.
+A node is a part of the box, in which the solver minimises without the grids. When that solve is over, the
+tree of `nodes` closes it, and the next step enters another. With no grid to relax, a search is one solve.
 
 A node that will be split is solved only roughly, as in the early branching of Leyffer (2001). A bound comes
 from a local solve, so it is a true bound only for a convex problem.
-
-No one rule suits all problems, and a run makes many searches, so each draws its own `Strategy`.
 """
 
-from typing import NamedTuple
+import abc
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import argmin, indices, put, take, uniform
-from jaxal._problem.space import Space
-from jaxal._run.evaluation import Point
-
-_STAY, _DESCEND, _BACKTRACK = range(3)
-
-# The values of these constants were tuned.
-_MOST_OPEN = 128  # nodes; the least promising is forgotten for a better one
-_ON_GRID = 1e-4  # the distance, in grid steps, that is negligible
-_MOST_FRACTIONAL_CHANCE = 0.5  # that a search splits the variable farthest off its grid, and not the nearest
-_MOST_FRACTIONAL_NOISE = 0.2  # the most that chance adds to a distance under that rule
-_LOWER_BOUND_DELAY = (
-    0.5  # rounding up from zero settles more than rounding down, as in a choice of one in many
-)
-_CONVEX_CHANCE = 0.5  # that a search prunes by the linear model
-_DEPTH_FIRST_CHANCE = 0.75  # the deepest node soon gives a grid point; that of least bound undoes a mistake
-# With no feasible point nothing is pruned, and a relaxation that misleads would starve the population.
-_INFEASIBLE_EFFORT = 0.5
-# Two variables of wide range can push each other along step by step. So below this many levels for each
-# variable, a split also fixes its variable.
-_DEEP = 2
+from jaxal._base.arrays import uniform
+from jaxal._derivatives.jacobians import relaxes
+from jaxal._run.evaluation import Ledger
+from jaxal._run.local import Local, Solution, Start
+from jaxal._run.search import Search
+from jaxal.local._integers import nodes
+from jaxal.local._integers.nodes import Strategy, Tree
+from jaxal.local._solver import Request, Solver, Standing
 
 
-class Node(NamedTuple):
-    """A part of the box, or many along a leading axis."""
+class State(NamedTuple):
+    """That of a search."""
 
-    lower: Array
-    upper: Array
-    depth: Array
-    bound: Array  # the relaxed objective, as far as is known; infinite for an empty slot
+    solve: Any  # the solver's state
+    tree: Tree | None  # None unless grids are relaxed
+    is_polish: Array
+    done: Array
 
-
-class Strategy(NamedTuple):
-    """A search's draws from [0, 1)."""
-
-    randomness: Array  # how much of its choice of variable and side is chance
-    effort: Array  # it may backtrack `max_backtracks ** effort` times
-    variable_rule: Array  # if low it splits the most fractional variable, which raises bounds soonest
-    pruning_rule: Array  # if high it prunes a node by the linear model, without evaluating it
+    @property
+    def is_between_nodes(self) -> Array:
+        """Whether a solve has just ended, and another is to follow."""
+        return jnp.array(False) if self.tree is None else nodes.has_next(self.tree)
 
 
-class Tree(NamedTuple):
-    """The node being solved, and the open ones."""
+class BranchAndBound(Local):
+    """A search that relaxes the grids for its solver, and settles them by branching.
 
-    node: Node
-    open: Node
-    strategy: Strategy
-    move: Array  # _STAY while the node is being solved, or if it was the last; else the way to the next
-    backtracks: Array
-    least: Array  # the least bound that ended a branch: the best point's value, if the search met it
-
-
-def root(space: Space, strategy: Strategy) -> Tree:
-    """The tree of the whole box."""
-    inf, zero = jnp.array(jnp.inf, space.dtype), jnp.int32(0)
-    lower, upper = space._bounds
-    node = Node(lower=lower, upper=upper, depth=zero, bound=inf)
-    empty = jax.tree.map(lambda field: jnp.broadcast_to(field, (_MOST_OPEN, *field.shape)), node)
-    return Tree(node=node, open=empty, strategy=strategy, move=jnp.int32(_STAY), backtracks=zero, least=inf)
-
-
-def has_next(tree: Tree) -> Array:
-    """Whether the node is closed and another follows."""
-    return tree.move != _STAY
-
-
-def assumes_convexity(tree: Tree) -> Array:
-    """Whether this search prunes a node on entry, by the linear model at the last node's solution."""
-    return tree.strategy.pruning_rule >= 1 - _CONVEX_CHANCE
-
-
-def off_grid(x: Array, space: Space) -> Array:
-    """Each variable's distance from its grid in steps; 0 if that is negligible."""
-    distance = jnp.abs(x - space.project(x)) / jnp.where(space.step > 0, space.step, 1)
-    return jnp.where(distance > _ON_GRID, distance, 0)
-
-
-def cutoff(best: Point) -> Array:
-    """The objective that a node must beat: the best point's, by more than a solve can resolve."""
-    margin = jnp.finfo(best.fun.dtype).eps ** 0.5 * jnp.abs(best.fun)
-    return jnp.where(best.feasible, best.fun - margin, jnp.inf)
-
-
-def close(
-    tree: Tree, bound: Array, promising: Array, relaxed: Array, best: Point, max_backtracks: int
-) -> Tree:
-    """End the solve of a node, and decide the move. The `relaxed` variables may leave their grids."""
-    descends = promising & jnp.any(relaxed & (tree.node.lower < tree.node.upper))
-    effort = jnp.where(best.feasible, 1, _INFEASIBLE_EFFORT) * tree.strategy.effort
-    allowed = max_backtracks * jnp.maximum(max_backtracks, 1) ** (effort - 1)  # its power, but 0 for 0
-    exhausted = jnp.all(tree.open.bound >= cutoff(best))
-    backtracks = ~exhausted & (tree.backtracks < allowed)
-    # A branch that ends with a bound that could win has ended in a failed solve.
-    ends = ~descends & (bound >= cutoff(best))
-    return tree._replace(
-        node=tree.node._replace(bound=bound),
-        move=jnp.where(descends, jnp.int32(_DESCEND), jnp.where(backtracks, jnp.int32(_BACKTRACK), _STAY)),
-        least=jnp.where(ends, jnp.minimum(tree.least, bound), tree.least),
-    )
-
-
-def enter_next(tree: Tree, x: Array, best: Point, space: Space, key: Array) -> Tree:
-    """Go from a closed node whose solution is `x` to the next."""
-    draws = uniform(key, (space.size + 2,)).astype(space.dtype)
-    tree = lax.cond(
-        tree.move == _DESCEND,
-        lambda: descend(tree, x, space, draws),
-        lambda: backtrack(tree, cutoff(best), deepest=~best.feasible | (draws[0] < _DEPTH_FIRST_CHANCE)),
-    )
-    return tree._replace(move=jnp.int32(_STAY))
-
-
-def descend(tree: Tree, x: Array, space: Space, draws: Array) -> Tree:
-    """Split the range of one variable that is off its grid, and enter the nearer side; or fix all if none is.
-
-    It enters the farther side with a chance of the variable's distance times the strategy's randomness.
+    Attributes:
+        max_backtracks: The most returns to an untried branch.
+        derivatives: The mode that the solver is asked for.
     """
-    node = tree.node._replace(depth=tree.node.depth + 1)
-    nearest, distance = space.project(x), off_grid(x, space)
-    chosen = _branching_variable(tree.strategy, distance, nearest > space._bounds[0], draws[2:])
-    splits = jnp.any(distance > 0)
-    farther = space.project(nearest + jnp.sign(x - nearest) * space.step)
-    swaps = chosen & (draws[0] < distance) & (draws[1] < tree.strategy.randomness)
 
-    def child(value: Array) -> Node:
-        return node._replace(
-            lower=jnp.where(chosen & (value > x), value, node.lower),
-            upper=jnp.where(chosen & (value < x), value, node.upper),
+    max_backtracks: int
+    derivatives: str
+
+    @abc.abstractmethod
+    def _solver(self) -> Solver:
+        """The continuous method."""
+
+    def start(self, previous: State | None, start: Start, key: Array, search: Search) -> State:
+        solver, space = self._solver(), search.space
+        in_tree = relaxes(search, solver.mode(search._task.model))
+        shape = (solver.draws + len(Strategy._fields),)
+        draws = jnp.zeros(shape, space.dtype) if previous is None else uniform(key, shape).astype(space.dtype)
+        own, strategy = jnp.split(draws, [solver.draws])
+        tree = None
+        if in_tree:
+            box = (jnp.where(start.held, space.clip(start.x), bound) for bound in space._bounds)
+            tree = nodes.root(*box, Strategy._make(strategy))
+        else:
+            start = start._replace(held=start.held | (space.step > 0))
+        solve = solver.start(
+            None if previous is None else previous.solve, start, own, search, in_tree=in_tree
+        )
+        return State(solve=solve, tree=tree, is_polish=search._hint.is_polish, done=jnp.array(False))
+
+    def step(self, state: State, ledger: Ledger, key: Array, search: Search) -> tuple[State, Ledger]:
+        solver, space, closed = self._solver(), search.space, state.tree
+        if closed is None:
+            solve, ledger, standing = solver.step(state.solve, ledger, search, None)
+            return state._replace(solve=solve, done=standing.is_over), ledger
+
+        def enter() -> tuple[Any, Tree]:
+            tree = nodes.enter_next(closed, solver.solution(state.solve).x, ledger.best, space, key)
+            return solver.restart(state.solve, tree.node.lower, tree.node.upper, search), tree
+
+        # The next node is entered only now, so that the run has seen the solution of the one before.
+        is_entry = state.is_between_nodes
+        solve, tree = lax.cond(is_entry, enter, lambda: (state.solve, closed))
+        request = Request(is_entry=is_entry, is_rough=lambda x: jnp.any(nodes.off_grid(x, space) > 0))
+        solve, ledger, standing = solver.step(solve, ledger, search, request)
+
+        cutoff, is_over = nodes.cutoff(ledger.best), standing.is_over
+        if standing.forecast is not None:
+            is_hopeless = (standing.point.fun < jnp.inf) & (standing.forecast >= cutoff)
+            is_over |= is_entry & nodes.assumes_convexity(tree) & is_hopeless
+
+        def close() -> Tree:
+            return nodes.close(tree, *_bound(standing, cutoff), ledger.best, self.max_backtracks, space)
+
+        state = state._replace(solve=solve, tree=lax.cond(is_over, close, lambda: tree))
+        return state._replace(done=is_over & ~state.is_between_nodes), ledger
+
+    def solution(self, state: State) -> Solution:
+        solution = self._solver().solution(state.solve)
+        if state.tree is None:
+            return solution
+        assert solution.certificate is not None
+        # At any other node, the bounds that branching has set hold the point too.
+        optimal = solution.certificate.optimal & state.is_polish
+        return solution._replace(
+            least=state.tree.least, certificate=solution.certificate._replace(optimal=optimal)
         )
 
-    value = jnp.where(swaps, farther, nearest)
-    entered, other = child(value), child(jnp.where(swaps, nearest, farther))
-    fixed = jnp.where(splits, chosen & (node.depth > _DEEP * space.size), space.step > 0)
-    return tree._replace(
-        node=entered._replace(
-            lower=jnp.where(fixed, value, entered.lower), upper=jnp.where(fixed, value, entered.upper)
-        ),
-        open=_leave_open(tree.open, other, splits),
-    )
 
-
-def _branching_variable(
-    strategy: Strategy, distance: Array, rounds_above_lower: Array, draws: Array
-) -> Array:
-    """A mask of the variable to split: the nearest to its grid or the farthest, blurred by the `draws`."""
-    nearest_first = (
-        jnp.where(rounds_above_lower, 0, _LOWER_BOUND_DELAY) + distance + draws * strategy.randomness
-    )
-    farthest_first = _MOST_FRACTIONAL_NOISE * draws * strategy.randomness - distance
-    score = jnp.where(strategy.variable_rule < _MOST_FRACTIONAL_CHANCE, farthest_first, nearest_first)
-    return indices(distance.size) == argmin(jnp.where(distance > 0, score, jnp.inf))
-
-
-def _leave_open(nodes: Node, node: Node, wanted: Array) -> Node:
-    """Put `node` in an empty slot, or in that of the worst node if it is better."""
-    slot = argmin(-nodes.bound)
-    fits = wanted & (node.bound < take(nodes.bound, slot))
-    return jax.tree.map(
-        lambda rows, row: put(rows, slot, jnp.where(fits, row, take(rows, slot))), nodes, node
-    )
-
-
-def backtrack(tree: Tree, below: Array, *, deepest: Array) -> Tree:
-    """Of the open nodes with a bound `below` this, enter the `deepest`, or else that of least bound."""
-    nodes = tree.open
-    rank = jnp.where(deepest, -nodes.depth.astype(below.dtype), nodes.bound)
-    slot = argmin(jnp.where(nodes.bound < below, rank, jnp.inf))
-    return tree._replace(
-        node=jax.tree.map(lambda rows: take(rows, slot), nodes),
-        open=nodes._replace(bound=put(nodes.bound, slot, jnp.array(jnp.inf))),
-        backtracks=tree.backtracks + 1,
-    )
+def _bound(standing: Standing, cutoff: Array) -> tuple[Array, Array]:
+    """The least objective in a node whose solve is over, as far as is known, and whether it may yet win."""
+    fun, forecast = standing.point.fun, jnp.inf if standing.forecast is None else standing.forecast
+    is_promising = standing.is_feasible & (fun < cutoff)
+    reached = jnp.where(is_promising, jnp.minimum(forecast, fun), fun)
+    return jnp.where(standing.is_feasible, reached, forecast), is_promising

@@ -150,12 +150,8 @@ class WideNewton(Wide):
 
     def solution(self, state: _State) -> Solution:
         fun = jnp.where(state.optimal, state.point.fun, jnp.inf)
-        return Solution(x=state.point.x, fun=fun, multipliers=state.multipliers)
-
-    def _certificate(self, state: _State, search: Search) -> Certificate:
-        return Certificate(
-            point=state.point, size=state.size, optimal=state.optimal, is_aimed=jnp.array(True)
-        )
+        certificate = Certificate(state.point, state.size, state.optimal, is_aimed=jnp.array(True))
+        return Solution(x=state.point.x, fun=fun, multipliers=state.multipliers, certificate=certificate)
 
     def _begin(self, x: Array, multipliers: Array, is_warm: Array, key: Array, search: Search) -> Iterate:
         """New searches from rows of points. Only the first can be warm, and have `multipliers`."""

@@ -1,8 +1,4 @@
-"""What one iteration of SQP hands to the next.
-
-A *solve* is the sequence of iterations on one continuous problem. A search is one solve or, with branch and
-bound, one for each node.
-"""
+"""What one iteration of SQP hands to the next."""
 
 from typing import NamedTuple
 

@@ -57,6 +57,7 @@ def check(
     violation = step.weights @ excess(constraints(point), step.region)
     reduction = violation - step.weights @ excess(step.linearised, step.region) - linear.objective_change
     remaining = jnp.abs(linear.objective_change) + violation
+    best = best._replace(feasible=best.feasible & ~polish)  # a polish has no point to beat
     gap = jnp.where(best.feasible, point.fun - best.fun, -jnp.inf)
 
     stationary = remaining <= kkt.accuracy(size.dtype) * size + progress.noise

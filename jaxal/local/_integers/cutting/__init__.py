@@ -16,7 +16,7 @@ searches that are left to the continuous search and its own branching.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,15 +27,13 @@ from jaxal._base.fields import part
 from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select
 from jaxal._run.evaluation import Ledger
-from jaxal._run.local import Certificate, Local, Solution, Start
+from jaxal._run.local import Local, Solution, Start
 from jaxal._run.search import Search
 from jaxal.local._integers import branching
 from jaxal.local._integers.cutting import exploration, relaxation
 from jaxal.local._integers.cutting.exploration import NOTHING, SOLVE, Exploration
 from jaxal.local._integers.cutting.layout import Layout, layout
 from jaxal.local._integers.cutting.relaxation import Relaxation
-from jaxal.local._interior import InteriorPoint
-from jaxal.local._sqp import SQP
 
 # What the continuous search is doing: all of this search, its root, a leaf, or nothing.
 _ALONE, _ROOT, _LEAF, _IDLE = range(4)
@@ -49,7 +47,7 @@ _PROOFS = 2  # of one value end the searching. A single one may have missed that
 
 
 class _State(NamedTuple):
-    inner: Any  # that of the continuous search
+    inner: branching.State  # that of the continuous search
     role: Array
     exploration: Exploration
     relaxation: Relaxation
@@ -64,7 +62,7 @@ class _State(NamedTuple):
 class BranchAndCut(Local):
     """The search of "auto" for many variables, some with a grid. It needs a model that has a `layout`."""
 
-    inner: SQP | InteriorPoint
+    inner: branching.BranchAndBound
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         space, rows, (own, key) = search.space, self._layout(search), jax.random.split(key)
@@ -127,17 +125,16 @@ class BranchAndCut(Local):
         least = jnp.where(~state.adopts | explored.is_proven, explored.value, jnp.inf)
         return solution._replace(least=jnp.where(state.role == _ALONE, solution.least, least))
 
-    def _certificate(self, state: _State, search: Search) -> Certificate:
-        return self.inner._certificate(state.inner, search)
-
-    def _continue(self, state: _State, ledger: Ledger, key: Array, search: Search) -> tuple[Any, Ledger]:
+    def _continue(
+        self, state: _State, ledger: Ledger, key: Array, search: Search
+    ) -> tuple[branching.State, Ledger]:
         """Some steps of the continuous search, if it has work."""
 
-        def goes_on(carry: tuple[Any, Ledger, Array]) -> Array:
+        def goes_on(carry: tuple[branching.State, Ledger, Array]) -> Array:
             inner, ledger, count = carry
             return (state.role != _IDLE) & ~_is_over(inner, state.role) & ~ledger.exhausted & (count < _STEPS)
 
-        def step(carry: tuple[Any, Ledger, Array]) -> tuple[Any, Ledger, Array]:
+        def step(carry: tuple[branching.State, Ledger, Array]) -> tuple[branching.State, Ledger, Array]:
             inner, ledger, count = carry
             inner, ledger = self.inner.step(inner, ledger, jax.random.fold_in(key, count), search)
             return inner, ledger, count + 1
@@ -145,15 +142,14 @@ class BranchAndCut(Local):
         steps, first = functools.partial(lax.while_loop, goes_on, step), (state.inner, ledger, jnp.int32(0))
         return (as_one_kernel(steps, first) if search._native else steps(first))[:2]
 
-    def _hand_over(self, state: _State, inner: Any, ledger: Ledger, search: Search) -> Exploration:
+    def _hand_over(
+        self, state: _State, inner: branching.State, ledger: Ledger, search: Search
+    ) -> Exploration:
         """The exploration once it knows where the continuous search has ended."""
-        point, explored, best, size = (
-            inner.iterate.point,
-            state.exploration,
-            ledger.best,
-            state.relaxation.size,
-        )
-        value = jnp.where(point.feasible, point.fun, self.inner.solution(inner).fun)
+        solution = self.inner.solution(inner)
+        assert solution.certificate is not None
+        point, explored, best = solution.certificate.point, state.exploration, ledger.best
+        value, size = jnp.where(point.feasible, point.fun, solution.fun), state.relaxation.size
         x = jnp.where((value < jnp.inf) | (point.violation < _ASTRAY), point.x, explored.x)
         begun = exploration.begin(explored, x, search.space)
         begun = exploration.offer(
@@ -168,6 +164,6 @@ class BranchAndCut(Local):
         return found
 
 
-def _is_over(inner: Any, role: Array) -> Array:
+def _is_over(inner: branching.State, role: Array) -> Array:
     """Whether the continuous search has done its part. At the root that is before it branches."""
-    return inner.done | ((role == _ROOT) & branching.has_next(inner.tree))
+    return inner.done | ((role == _ROOT) & inner.is_between_nodes)
