@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxal._backends.placement import without_mesh
 from jaxal._base.names import unknown
-from jaxal._prepare import prepare
+from jaxal._prepare import plan_call
 from jaxal._problem.problem import Problem
 from jaxal._run.method import Method
 from jaxal._solve import solve
@@ -26,7 +26,5 @@ def explain(problem: Problem, method: str | Method = "auto", **options: Any) -> 
     known = list(inspect.signature(solve).parameters)[2:]
     for name in options.keys() - known:
         raise TypeError(unknown("option of solve", name, known))
-    planned = inspect.signature(prepare).parameters.keys() - {"key"}
-    return prepare(
-        problem, method, **{name: options[name] for name in options.keys() & planned}
-    ).choice.explanation
+    planned = options.keys() & inspect.signature(plan_call).parameters.keys()
+    return plan_call(problem, method, **{name: options[name] for name in planned}).choice.explanation

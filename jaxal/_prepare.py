@@ -16,6 +16,7 @@ from jaxal._base.pytree import Skeleton, namespace, split, transformed
 from jaxal._base.warn import warn
 from jaxal._driver.memory import require_room
 from jaxal._problem.closures import model_of
+from jaxal._problem.extent import extent
 from jaxal._problem.layout import precision
 from jaxal._problem.problem import Problem
 from jaxal._result.job import Job
@@ -75,12 +76,23 @@ def _recipe(name: str) -> Method:
     return getattr(methods, name)()
 
 
-def prepare(
+def prepare(problem: Problem, method: str | Method = "auto", *, key: Any = None, **options: Any) -> Job:
+    """A checked call, with the inputs that take some compiling. The options are those of `plan_call`."""
+    job = plan_call(problem, method, **options)
+    inputs, choice = job.inputs, job.choice
+    if key is not None:
+        inputs = inputs._replace(key=_key_words(key))
+    if choice.starts_far:
+        found = extent(job.plan.model, inputs.space, inputs.x0, inputs.args, is_implied=choice.implies_bounds)
+        inputs = inputs._replace(extent=found)
+    return job._replace(inputs=inputs)
+
+
+def plan_call(
     problem: Problem,
     method: str | Method = "auto",
     *,
     seeds: Any = USUAL_SEEDS,
-    key: Any = None,
     args: Any = None,
     x0: Any = None,
     multipliers: Any = None,
@@ -92,7 +104,7 @@ def prepare(
     devices: Any = None,
     catch: Any = (),
 ) -> Job:
-    """Check a call, without compiling anything."""
+    """Check a call and make its choices, without compiling anything."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a jaxal.Problem, not {type(problem).__name__}; "
@@ -145,8 +157,7 @@ def prepare(
     require_room(job, devices)
     if dtype == np.float32:
         _warn_if_too_fine(job)
-    # Drawing from a key compiles, so it comes after every check.
-    return job if key is None else job._replace(inputs=inputs._replace(key=_key_words(key)))
+    return job
 
 
 def _plan(choice: Choice, facts: Facts, history: Any) -> tuple[Plan, list[Any]]:

@@ -14,7 +14,7 @@ from jaxal._base.names import unknown
 from jaxal._base.pytree import transformed
 from jaxal._base.text import table
 from jaxal._driver.jobs import run_jobs
-from jaxal._prepare import as_method, prepare
+from jaxal._prepare import as_method, plan_call, prepare
 from jaxal._problem.problem import Problem
 from jaxal._result import csv_file
 from jaxal._result.result import Result
@@ -105,8 +105,8 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
     if single := options.keys() & {"callback", "time_limit", "checkpoint"}:
         raise TypeError(f"{min(single)} belongs to a single solve; call solve for each setting instead")
     hosts: dict[str, Any] = {name: options.pop(name) for name in _OF_THE_HOST if name in options}
-    for name in options.keys() - (known := inspect.signature(prepare).parameters.keys()):
-        raise TypeError(unknown("option of sweep", name, sorted({*list(known)[2:], *_OF_THE_HOST})))
+    for name in options.keys() - (known := {"key", *list(inspect.signature(plan_call).parameters)[2:]}):
+        raise TypeError(unknown("option of sweep", name, sorted({*known, *_OF_THE_HOST})))
     settings, method = _settings(grid), as_method(method)
     jobs = [
         prepare(problem, method.replace(**setting), devices=hosts.get("devices"), **options)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxal
 from jaxal import Problem, Status
+from jaxal._prepare import prepare
 
 
 def bowl(x, data):
@@ -74,3 +75,34 @@ def test_traced_bounds_may_be_infinite_and_the_answer_has_derivatives():
 def test_a_black_box_needs_no_bounds():
     result = jaxal.minimize(lambda x: (x[0] - 300) ** 2 + (x[1] + 2) ** 2, [(None, None), (0, None)], rng=0)
     assert_allclose(result.x, [300, 0], atol=1e-4)
+
+
+WEIGHTS = np.linspace(1, 2, 12)
+
+
+def concave(x, data):
+    """Least at a far vertex, -2000 size², and with a local optimum at 0. The limit may be bent."""
+    size, bend = data
+    return (
+        jnp.sum(30 * size * x - x**2 / 2),
+        WEIGHTS @ x + bend * (x @ x) / (100 * size) - 100 * size * (1 + bend),
+        None,
+    )
+
+
+@pytest.mark.parametrize(("size", "bend"), [(1, 0), (1e4, 0), (30, 1)])
+def test_a_missing_bound_is_no_worse_than_a_huge_one(size, bend):
+    problem = Problem.from_model(concave, lower=np.zeros(12))
+    result = jaxal.solve(problem, args=np.array([size, bend], float), seeds=3, max_evals=40_000)
+    assert_allclose(result.runs.fun, -2000 * size**2, rtol=1e-6)
+
+
+def test_linear_rows_imply_bounds_along_a_chain_and_others_do_not():
+    def limits(x, top):
+        return [x[0] - x[1], x[1] - 2 * x[2], x[2] - top, x[3] ** 2 - 1, jnp.abs(x[3]) - 4, jnp.log(x[3])]
+
+    problem = Problem(lambda x, _: x[0], lower=[0, *[-np.inf] * 4], ineq=limits, eq=lambda x, _: x[4] + x[2])
+    expected = [0, 0, 0, -1e6, -3e3], [6e3, 6e3, 3e3, 1e6, 0]
+    assert_allclose(prepare(problem, args=3.0).inputs.extent, expected, atol=1e-6)
+    assert_allclose(jax.jit(lambda top: prepare(problem, args=top).inputs.extent)(3.0), expected, atol=1e-6)
+    assert_allclose(prepare(problem, args=-1.0).inputs.extent.upper[:3], 1e6)  # nothing is feasible

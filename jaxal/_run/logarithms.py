@@ -33,6 +33,7 @@ def posed(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs]:
         args=[*inputs.args, space.lower, space.upper],
         x0=log(space.clip(inputs.x0)),
         ledger=ledger,
+        extent=jax.tree.map(log, inputs.extent),
     )
 
 

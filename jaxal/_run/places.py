@@ -109,13 +109,13 @@ def _starts(run: Context, wide: Wide, state: State, key: Array) -> Starts:
     assert state.verified is not None
     search, places, best = run._search(state), run._method.starts, state.ledger.best
     is_first = (state.round == 0) & (state.phase == START)
-    x = jax.vmap(
-        lambda index, key: (
-            starts.choose(
-                index, places, state.members, state.ledger, key, search, is_first & run._has_x0(state)
-            ).x
-        )
-    )(indices(places), jax.random.split(key, places))
+    x0_first = is_first & run._has_x0(state)
+
+    def start(index: Array, key: Array) -> Array:
+        given = state.members, state.ledger, key, search, x0_first, run.inputs.extent
+        return starts.choose(index, places, *given).x
+
+    x = jax.vmap(start)(indices(places), jax.random.split(key, places))
     is_polish = ~is_first & verification.needs_polish(state.verified, best, search._task)
     certificate, hint = state.verified.certificate, search._hint
     is_given = is_first & hint.is_warm

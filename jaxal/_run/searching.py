@@ -123,9 +123,8 @@ def _started(run: Context, local: Local, previous: Any, state: State) -> tuple[S
     _, start_key = run._key(ahead)
 
     def start() -> Any:
-        point = starts.choose(
-            state.searches, count, state.members, state.ledger, point_key, search, run._is_from_x0(state)
-        )
+        given = state.members, state.ledger, point_key, search, run._is_from_x0(state), run.inputs.extent
+        point = starts.choose(state.searches, count, *given)
         if state.verified is not None:
             point = select(search._hint.is_polish, starts.polish(state.ledger.best, search.space), point)
         return local.start(previous, point, start_key, search)

@@ -5,14 +5,18 @@
     searches 2, 4, …  at hops: the best point with a few variables changed, as in basin hopping
                       (Wales and Doye, 1997)
 
-The chances below were tuned.
+Where a bound is missing, points are drawn in the window in one round, and in the problem's extent in the
+next. The chances below were tuned.
 """
+
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxal._base.arrays import argmin, index_below, indices, take, uniform
 from jaxal._base.pytree import select
+from jaxal._problem.extent import Extent
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.local import Start
@@ -25,12 +29,24 @@ _CORNER_CHANCE = 0.25
 _MOST_CHANGED = 0.5  # a hop changes a random share of the variables, up to this
 _NEIGHBOUR_CHANCE = 0.6  # that a hop goes to a neighbour on the grid instead, where there is a grid
 
+_LEAST_SCALE = 0.01  # in place of 1, for a variable that lacks a bound: nothing says that 1 is small
+# In the window's rounds a hop may put variables that lack a bound beside others, at a relative distance from
+# this up to 1. That splits a cluster of a quantiser or a mixture (Linde, Buzo and Gray, 1980).
+_BESIDE_CHANCE, _NEAREST = 0.5, 1e-3
+
 _COMPARED = 4  # the leader's search is held against the fresh ones among the first so many
 SAME_OPTIMUM = 1e-4  # of the objective: two searches may end so far apart at one optimum
 
 
 def choose(
-    index: Array, count: int, members: Members, ledger: Ledger, key: Array, search: Search, x0_first: Array
+    index: Array,
+    count: int,
+    members: Members,
+    ledger: Ledger,
+    key: Array,
+    search: Search,
+    x0_first: Array,
+    extent: Extent | None = None,
 ) -> Start:
     """The start of the round's `index`-th search out of `count`. With `x0_first`, 0 and 1 change places."""
     space, n = search.space, search.space.size
@@ -44,12 +60,25 @@ def choose(
     place, coins, sides, picks = draws[: 4 * n].reshape(4, n)
     zoom, share, source, member, freed, kind = draws[4 * n :]
 
-    fresh = _fresh(space, place, zoom)
-    corner = jnp.where(sides < 0.5, space.lower, space.upper)
+    box, is_open = space, jnp.isinf(space._bounds[1] - space._bounds[0])
+    is_far = is_open & (search.round & 1 == 1)
+    if extent is not None:
+        lower, upper = select(is_far, tuple(extent), (space.lower, space.upper))
+        box = dataclasses.replace(space, lower=lower, upper=upper)
+    # Half the points are drawn towards zero by a factor of up to the width. A bound such as 1e6 often stands
+    # for "large", and uniform points would never try the scale of the answer.
+    shrink = jnp.maximum(box.width / jnp.where(is_open, _LEAST_SCALE, 1), 1) ** -jnp.maximum(2 * zoom - 1, 0)
+    origin = jnp.clip(_origin(space), box.lower, box.upper)
+    fresh = origin + shrink * (box.sample(place) - origin)
+    corner = jnp.where(sides < 0.5, box.lower, box.upper)
     mate = take(members.x, index_below(member, members.x.shape[0]))
     donor = jnp.where(
         source < _FRESH_CHANCE, fresh, jnp.where(source < _FRESH_CHANCE + _CORNER_CHANCE, corner, mate)
     )
+    if extent is not None:
+        # A variable that lies on a plateau learns nothing there, but others may have found the scale.
+        beside = take(ledger.best.x, index_below(picks, n)) * (1 + _NEAREST**zoom * (2 * place - 1))
+        donor = jnp.where(is_open & ~is_far & (member < _BESIDE_CHANCE), beside, donor)
     changed = (coins < _MOST_CHANGED * share) | _one_of(space.width > 0, coins)
     hop, held = jnp.where(changed, donor, ledger.best.x), none
     if space.has_grid:
@@ -86,17 +115,10 @@ def _one_of(eligible: Array, draws: Array) -> Array:
     return eligible & (indices(draws.size) == argmin(jnp.where(eligible, draws, 2)))
 
 
-def _fresh(space: Space, place: Array, zoom: Array) -> Array:
-    """Half the time a uniform point, and otherwise one drawn towards zero by a factor of up to the width.
-
-    A bound such as 1e6 often stands for "large", and uniform points would never try the scale of the answer.
-    """
-    origin = space.clip(jnp.zeros_like(place))
-    if space._whole is not None:  # with no bound at all, the first guess is the only hint
-        lower, upper = space._bounds
-        origin = jnp.where(jnp.isinf(lower) & jnp.isinf(upper), (space.lower + space.upper) / 2, origin)
-    shrink = jnp.maximum(space.width, 1) ** -jnp.maximum(2 * zoom - 1, 0)
-    return origin + shrink * (space.sample(place) - origin)
+def _origin(space: Space) -> Array:
+    """Zero, or for a variable with no bound at all the first guess, which is then the only hint."""
+    lower, upper = space._bounds
+    return jnp.where(jnp.isinf(lower) & jnp.isinf(upper), (space.lower + space.upper) / 2, 0)
 
 
 def _neighbour(space: Space, x: Array, sides: Array, picks: Array, freed: Array) -> tuple[Array, Array]:

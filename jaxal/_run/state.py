@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxal._base.pytree import Skeleton
+from jaxal._problem.extent import Extent
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Failed, History, Ledger, Point
@@ -57,6 +58,7 @@ class Inputs(NamedTuple):
     max_evals: Array
     target: Array  # of the minimised objective; -inf for none
     ledger: Ledger | None = None  # what an earlier search has spent and found
+    extent: Extent | None = None  # for a method that starts far out where a bound is missing
     accelerated: list[Any] | None = None  # the `parts` of `Plan.accelerated`
 
     @property

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxal._base.fields import given
+from jaxal._base.kernels import equations
 from jaxal._base.pytree import namespace
 from jaxal._derivatives.jacobians import choose_mode
+from jaxal._problem import analysis
 from jaxal._problem.kinks import convex_kinks, is_smooth
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
@@ -35,6 +37,7 @@ from jaxal.population import Genetic
 
 _MOST_OPENED = 50  # variables of a black box: the arithmetic of its opening grows as n³ for each constraint
 _MOST_SOLVING_WORK = 3e9  # about a second for one Newton system: beyond it, gradients alone get further
+_MOST_PROBING_WORK = 1e8  # operations, and numbers in memory, to evaluate the model once for each variable
 _FEWEST_KINKS = 2  # SQP copes with one, and a second search takes seconds to compile
 _PLACES = 32  # a small problem costs an accelerator by its launches, so these take no longer than one would
 # The defaults above `max_dense`, where a search takes a hundred times as long and evolution finds little.
@@ -75,6 +78,8 @@ class Choice(NamedTuple):
     Attributes:
         method: With the parts and the settings that run.
         finisher: A second kind of search, for a best point that the first could not verify.
+        starts_far: Whether random starts go beyond the window where a bound is missing.
+        implies_bounds: Whether they go by the bounds that linear constraints imply, and not just very far.
         log: The variables that are searched by their logarithm.
         opens: Whether the runs of a black box begin with its opening search.
         opening_log: The variables that the opening searches by their logarithm.
@@ -85,6 +90,8 @@ class Choice(NamedTuple):
     method: Method
     finisher: Local | None
     outline: Outline
+    starts_far: bool
+    implies_bounds: bool
     log: tuple[int, ...]
     opens: bool
     opening_log: tuple[int, ...]
@@ -106,6 +113,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
 
     polishes, is_single = isinstance(method, Auto | SingleSearch), isinstance(method, SingleSearch)
     opens, opening = _opening(asked, facts, has_x0_first=polishes)
+    starts_far, implies_bounds, bounds = _bounds(method, facts)
     log, opening_log, logarithms = _logarithms(method, facts, opens=opens)
     finisher, finishing = _finisher(method, search, model)
     checks, check = _check(method, model, polishes=polishes)
@@ -119,6 +127,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     )
     explanation = Explanation(
         opening=opening,
+        bounds=bounds,
         logarithms=logarithms,
         population=_population(asked, method, model),
         search=Decision(_name(search), why_search),
@@ -129,7 +138,19 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         platform=platform.decision,
     )
     summary, warning = _summary(explanation, opens=opens), _dropped(asked, method)
-    return Choice(method, finisher, outline, log, opens, opening_log, explanation, summary, warning)
+    return Choice(
+        method,
+        finisher,
+        outline,
+        starts_far,
+        implies_bounds,
+        log,
+        opens,
+        opening_log,
+        explanation,
+        summary,
+        warning,
+    )
 
 
 def treats_constraints(search: Local | None) -> bool:
@@ -282,6 +303,22 @@ def _opening(asked: Method, facts: Facts, *, has_x0_first: bool) -> tuple[bool, 
     if facts.has_x0:
         return False, Decision("a search from x0" if has_x0_first else "x0 among random points", reason)
     return False, Decision("random points", reason)
+
+
+def _bounds(method: Method, facts: Facts) -> tuple[bool, bool, Decision]:
+    """Whether to start far out, and whether to find first what the linear constraints imply."""
+    model, rows = facts.model, len(facts.model.ineq_names) + len(facts.model.eq_names)
+    if not facts.space._is_open:
+        return False, False, Decision("as given", "none is missing")
+    if not model.traceable or method.local is None or method.starts == 1:
+        reason = "the method makes no random starts" if model.traceable else "a black box may raise far out"
+        return False, False, Decision("a window that follows the best point", reason)
+    jaxpr = analysis.trace(model).jaxpr
+    is_slow = any(word in each.primitive.name for each in equations(jaxpr) for word in ("while", "callback"))
+    if not rows or is_slow or model.size * (model.size + rows + analysis.work(jaxpr)) > _MOST_PROBING_WORK:
+        reason = "the model is too costly to probe for linear rows" if rows else "no constraint limits them"
+        return True, False, Decision("starts far out too", reason)
+    return True, True, Decision("starts beyond those that constraints imply", "some may be missing")
 
 
 def _logarithms(method: Method, facts: Facts, *, opens: bool) -> tuple[Any, Any, Decision]:

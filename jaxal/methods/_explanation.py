@@ -19,6 +19,7 @@ class Explanation:
 
     Attributes:
         opening: How a run begins.
+        bounds: How far it looks where a bound is missing.
         logarithms: The variables that are searched by their logarithm.
         population: The global search.
         search: The continuous local search.
@@ -30,6 +31,7 @@ class Explanation:
     """
 
     opening: Decision
+    bounds: Decision
     logarithms: Decision
     population: Decision
     search: Decision
