@@ -110,6 +110,8 @@ def plan_call(
             f"problem must be a jaxal.Problem, not {type(problem).__name__}; "
             "wrap a function in jaxal.Problem, or look a name up with jaxal.problems.get"
         )
+    if not isinstance(problem.maximize, bool):
+        raise TypeError("maximize is a mask, for several objectives; call jaxal.pareto for their front")
     space, layout, method = problem._space(), problem._functions.layout, as_method(method)
     seeds = _seeds(1 if seeds is USUAL_SEEDS and isinstance(method, SingleSearch) else seeds)
     dtype, sign = space.dtype, -1 if problem.maximize else 1

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import numbers
+from collections import OrderedDict
 from typing import Any, Self
 
 import jax
@@ -53,9 +54,9 @@ def _spread(tree: Any, template: Any, missing: Any) -> Any:
     """`tree` with each number repeated over its part of `template`, and `missing` for absent keys."""
     if _is_number(tree):
         return jax.tree.map(lambda _: tree, template)
-    if isinstance(tree, dict) and type(template) is dict and tree.keys() <= template.keys():
+    if isinstance(tree, dict) and type(template) in (dict, OrderedDict) and tree.keys() <= template.keys():
         keys = tree if missing is None else template
-        return {key: _spread(tree.get(key, missing), template[key], missing) for key in keys}
+        return type(template)((key, _spread(tree.get(key, missing), template[key], missing)) for key in keys)
     if type(tree) in (list, tuple) and type(template) in (list, tuple) and len(tree) == len(template):
         return type(template)(_spread(*pair, missing) for pair in zip(tree, template, strict=True))
     return tree

@@ -86,7 +86,7 @@ def _constraints(tree: Any, kind: str, dtype: Any, xp: Any) -> tuple[Any, tuple[
     if isinstance(tree, Named):
         return tree.values, tree.names
     pieces, names = [], []
-    for path, leaf in jax.tree.leaves_with_path(_in_written_order(tree)):
+    for path, leaf in jax.tree.leaves_with_path(in_written_order(tree)):
         array = xp.asarray(leaf)
         names += label(path, array.shape, kind)
         if array.dtype == bool:
@@ -104,11 +104,11 @@ def _constraints(tree: Any, kind: str, dtype: Any, xp: Any) -> tuple[Any, tuple[
     return (xp.concatenate(pieces) if pieces else xp.zeros(0, dtype)), tuple(names)
 
 
-def _in_written_order(tree: Any) -> Any:
+def in_written_order(tree: Any) -> Any:
     """JAX sorts the keys of a plain dict, but `result.ineq` should follow the order that the user wrote."""
     if type(tree) is dict:
-        return OrderedDict((key, _in_written_order(value)) for key, value in tree.items())
-    return [_in_written_order(item) for item in tree] if type(tree) in (list, tuple) else tree
+        return OrderedDict((key, in_written_order(value)) for key, value in tree.items())
+    return [in_written_order(item) for item in tree] if type(tree) in (list, tuple) else tree
 
 
 def flatten_outputs(
@@ -119,13 +119,14 @@ def flatten_outputs(
     if objective is None or isinstance(objective, tuple | list | dict | str):
         raise TypeError(
             f"objective must return one real number, not {type(objective).__name__}; "
-            "for a function that also returns constraints use Problem.from_model"
+            "for a function that also returns constraints use Problem.from_model, "
+            "and for several objectives call jaxal.pareto"
         )
     fun = xp.asarray(objective)
     if fun.size != 1 or fun.dtype.kind in "bcOSU":
         raise TypeError(
             f"objective must return one real number, not {fun.dtype} of shape {fun.shape}; "
-            "reduce it, for example with sum or abs"
+            "reduce it, for example with sum or abs, or for several objectives call jaxal.pareto"
         )
     ineq, ineq_names = _constraints(ineq, "ineq", dtype, xp)
     eq, eq_names = _constraints(eq, "eq", dtype, xp)

@@ -11,6 +11,7 @@ from jaxal._base.arrays import full_precision
 from jaxal._base.atomic import FilePath
 from jaxal._base.names import with_cures
 from jaxal._base.pytree import Keyed, namespace
+from jaxal._problem import objectives
 from jaxal._problem.layout import Layout, precision
 from jaxal._problem.model import Functions, Values, flatten_outputs
 from jaxal._problem.nl.model import NlModel
@@ -27,7 +28,7 @@ class Problem:
     """Minimise `objective(x)` subject to `ineq(x) <= 0`, `eq(x) == 0` and `lower <= x <= upper`.
 
     Args:
-        objective: A JAX function that returns one real number.
+        objective: A JAX function that returns one real number; for `pareto`, a vector or a pytree of them.
         lower, upper: Arrays, lists of numbers or matching pytrees, whose structure `x` has. An infinite
             bound is none, as is one that is left out.
         x0: A first guess. It gives `x` its structure, so each bound may then be one number. It may be
@@ -38,7 +39,7 @@ class Problem:
             keys out.
         step: A grid spacing for each variable, from its lower bound or else from 0; 0 leaves it continuous.
         log: A mask of positive variables to search by their logarithm.
-        maximize: Seek the largest objective instead.
+        maximize: Seek the largest objective instead. For several it may be a mask, shaped like them.
         name: A name for reports.
         traceable: False for NumPy code or an external simulator.
 
@@ -59,7 +60,7 @@ class Problem:
         eq: Callable[..., Any] | None = None,
         integer: Any = None,
         step: Any = None,
-        maximize: bool = False,
+        maximize: Any = False,
         name: str | None = None,
         traceable: bool = True,
         x0: Any = None,
@@ -78,7 +79,7 @@ class Problem:
         upper: Any = None,
         integer: Any = None,
         step: Any = None,
-        maximize: bool = False,
+        maximize: Any = False,
         name: str | None = None,
         traceable: bool = True,
         x0: Any = None,
@@ -115,7 +116,7 @@ class Problem:
         integer: Any,
         step: Any,
         log: Any,
-        maximize: bool,
+        maximize: Any,
         name: str | None,
         traceable: bool,
     ) -> None:
@@ -133,8 +134,11 @@ class Problem:
         self._x0 = None if x0 is None else layout.first_guess(x0, float)
         self._spaces: dict[np.dtype, Space] = {}
         self._name = name
+        # A mask can be read only once the objective has been called, which `pareto` does.
+        is_mask = isinstance(maximize, dict) or objectives.count(maximize) > 1
+        self._maximize = maximize if is_mask else bool(np.any(maximize))
         self._functions = Functions(
-            tuple(map(Keyed, callables.values())), layout, bool(maximize), bool(traceable)
+            tuple(map(Keyed, callables.values())), layout, self._maximize is True, bool(traceable)
         )
         # The precision is settled only by `solve`, since float64 may be turned on after this.
         self._flat = (
@@ -184,9 +188,9 @@ class Problem:
         return self._functions.layout.unflatten(self._log != 0)
 
     @property
-    def maximize(self) -> bool:
-        """Whether the largest objective is sought."""
-        return self._functions.maximize
+    def maximize(self) -> Any:
+        """Whether the largest objective is sought, or the mask that was given for several."""
+        return self._maximize
 
     @property
     def name(self) -> str | None:
@@ -200,10 +204,14 @@ class Problem:
 
     @full_precision
     def evaluate(self, x: Any, args: Any = None) -> Values:
-        """`(fun, ineq, eq)` at one point, the constraints as flat arrays."""
+        """`(fun, ineq, eq)` at one point. The constraints, and several objectives, are flat arrays."""
         xp = jnp if self.traceable else np
         flat = self._functions.layout.flatten(x, "x", precision(x), broadcast=False)
-        return flatten_outputs(self._functions(xp.asarray(flat), args), flat.dtype, xp)[0]
+        objective, ineq, eq = self._functions(xp.asarray(flat), args)
+        if objectives.count(objective) < 2:
+            return flatten_outputs((objective, ineq, eq), flat.dtype, xp)[0]
+        values = flatten_outputs((0.0, ineq, eq), flat.dtype, xp)[0]
+        return values._replace(fun=xp.asarray(objectives.flatten(objective, flat.dtype)[0]))
 
     def _centre(self) -> Any:
         """The flat point around which sides with no bound are sampled: a first guess, or else 0."""
