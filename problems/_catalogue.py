@@ -4,10 +4,10 @@ import functools
 
 from jaxal._base.names import unknown
 from jaxal._problem.problem import Problem
-from jaxal.problems import _cec2006, _em, _engineering, _hock_schittkowski
+from jaxal.problems import _cec2006, _em, _engineering, _fronts, _hock_schittkowski
 from jaxal.problems._suite import Entry, Info
 
-_SUITES = {s.name: s for s in (_cec2006.SUITE, _hock_schittkowski.SUITE, _engineering.SUITE, _em.SUITE)}
+_SUITES = {each.SUITE.name: each.SUITE for each in (_cec2006, _hock_schittkowski, _engineering, _em, _fronts)}
 _ENTRIES = {name: entry for suite in _SUITES.values() for name, entry in suite.entries.items()}
 
 
@@ -22,9 +22,9 @@ def info(name: str) -> Info:
 
 
 def names(suite: str | None = None) -> list[str]:
-    """The names of the problems of one suite, or of all."""
+    """The names of the problems of one suite, or of all that `solve` takes: all but the "fronts"."""
     if suite is None:
-        return list(_ENTRIES)
+        return [name for name, entry in _ENTRIES.items() if not entry.info.ideal]
     if suite not in _SUITES:
         raise ValueError(unknown("suite", suite, _SUITES))
     return list(_SUITES[suite].entries)

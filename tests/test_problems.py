@@ -87,6 +87,7 @@ def test_grids_of_the_designs_are_declared():
 
 def test_suites_divide_the_catalogue():
     members = {suite: problems.names(suite) for suite in problems.suites()}
+    assert members.pop("fronts") == ["tnk", "osy", "two_bar_truss", "mw1", "mw4", "mw7"]
     numbers = [1, 2, 3, 4, 5, 11, 12, 13, 15, 19, 21, 22, 24, 29, 57, 59, 62, 64, 65, 66]
     assert members == {
         "cec2006": [f"g{i:02}" for i in range(1, 25)],
