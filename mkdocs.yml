@@ -11,6 +11,7 @@ nav:
       - problem.md
       - methods.md
       - results.md
+      - pareto.md
       - batching.md
       - simulations.md
       - black-boxes.md

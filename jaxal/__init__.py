@@ -8,6 +8,7 @@ from jaxal._base.version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxal import local, methods, outer, parts, plot, population, problems
     from jaxal._explain import explain
+    from jaxal._pareto import pareto
     from jaxal._problem.problem import Problem
     from jaxal._result.result import Result
     from jaxal._result.storage import load
@@ -28,6 +29,7 @@ __all__ = [
     "methods",
     "minimize",
     "outer",
+    "pareto",
     "parts",
     "plot",
     "population",
@@ -45,6 +47,7 @@ _HOMES = {
     "explain": "_explain",
     "load": "_result.storage",
     "minimize": "_scipy.minimize",
+    "pareto": "_pareto",
     "solve": "_solve",
     "sweep": "_sweep",
 }

@@ -15,6 +15,7 @@ from pathlib import Path
 import jaxal
 from jaxal._driver.progress import Progress
 from jaxal._result.constraints import Constraint
+from jaxal._result.front import Front
 from jaxal._result.remarks import Failures
 from jaxal._result.result import Runs
 from jaxal._result.summary import Summary
@@ -23,7 +24,7 @@ from jaxal._sweep import Sweep
 from jaxal.methods._explanation import Decision, Explanation
 
 # Users get these without naming them.
-RETURNED = [Runs, Summary, Constraint, Failures, History, Sweep, Progress, Explanation, Decision]
+RETURNED = [Runs, Summary, Constraint, Failures, History, Sweep, Progress, Explanation, Decision, Front]
 KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
 TUNABLE = (
     jaxal.outer.Scaled,

@@ -137,7 +137,7 @@ def first_point(job: Job, seed: Any) -> np.ndarray:
     """The point that a run evaluates first, which no value of the model affects."""
     job = with_handle(job, NO_NAMES)
     one: Any = np.int32(1)
-    return np.asarray(_first_evaluated(job.plan)(job.inputs._replace(max_evals=one), seed))
+    return np.asarray(_first_evaluated(job.plan)(job.inputs._replace(max_evals=one, multipliers=None), seed))
 
 
 def traced(job: Job) -> tuple[Job, Host]:

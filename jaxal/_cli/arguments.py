@@ -4,6 +4,7 @@ import argparse
 import ast
 import os
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxal import methods
@@ -44,7 +45,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     _explain(command("explain", "say what solve would do, and why"))
     _compare(command("compare", "run the methods side by side on one problem"))
     _sweep(command("sweep", "run a method over a grid of its parameters"))
-    _show(command("show", "print a saved result"))
+    _pareto(command("pareto", "trace the front of a problem with several objectives"))
+    _show(command("show", "print a saved result or front"))
 
     if argv[:1] and argv[0] in ("-h", "--help", "-v", "--version"):
         parser.parse_args(argv[:1])
@@ -82,7 +84,7 @@ def _ampl(words: list[str]) -> argparse.Namespace:
 
 
 def _list(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("suite", nargs="?", help="only this suite")
+    parser.add_argument("suite", nargs="?", help="only this suite; fronts has those of several objectives")
     _json(parser, "problem")
 
 
@@ -135,6 +137,23 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", metavar="FILE", help="write the table as CSV")
 
 
+def _pareto(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "problem",
+        metavar="PROBLEM",
+        help="a name from `jaxal list fronts`, or your model.py or model.py:name",
+    )
+    add("--points", type=int, default=100, metavar="N", help="the most points (default: 100)")
+    add("--key", type=int, metavar="N", help="the seed of the JAX key, for another random stream")
+    add("--max-evals", type=float, metavar="N", help="the most evaluations in all")
+    _model(add)
+    _time_limit(parser)
+    _json(parser, "front")
+    add("--output", metavar="FILE", help="save the front; as CSV if FILE ends in .csv")
+    add("--plot", metavar="FILE", help="draw the front")
+
+
 def _show(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a file from `jaxal solve --output` or Result.save")
     _json(parser, "result")
@@ -171,9 +190,13 @@ def _runs(parser: argparse.ArgumentParser) -> None:
         help="the runs (default: 8, or 1 for local), or seeds such as 3,5",
     )
     add("--max-evals", type=float, metavar="N", help="the most evaluations of each run")
+    add("--target", type=float, metavar="VALUE", help="an objective at which a feasible run stops")
+    _model(add)
+
+
+def _model(add: Callable[..., Any]) -> None:
     add("--eq-tol", type=float, metavar="TOL", help="the |eq| that counts as feasible (default: 1e-6)")
     add("--ineq-tol", type=float, metavar="TOL", help="the ineq that counts as feasible (default: 1e-6)")
-    add("--target", type=float, metavar="VALUE", help="an objective at which a feasible run stops")
     add("--args", metavar="NAME", help="the variable of your file that holds the functions' data")
     add("--workers", type=int, metavar="N", help="evaluate a black box in parallel")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on long runs)")

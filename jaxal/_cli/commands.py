@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxal import _explain, _sweep, plot, problems
+from jaxal import _explain, _pareto, _sweep, plot, problems
 from jaxal._base.text import number, table
 from jaxal._cli import json_lines, outputs, problem_source, timed_solve
 from jaxal._cli.timed_solve import Trial
 from jaxal._result import csv_file, storage
+from jaxal._result.front import Front
 from jaxal._result.result import Result
 from jaxal._run.status import Status
 from jaxal.plot import _grid
@@ -133,11 +134,38 @@ def sweep(options: argparse.Namespace, say: Say) -> int:
     return _status(list(swept.results), any)
 
 
+def pareto(options: argparse.Namespace, say: Say) -> int:
+    """`jaxal pareto`."""
+    source, path = _one_problem(options)
+    key = None if options.key is None else jax.random.key(options.key)
+    front = _pareto.pareto(
+        source.problem, options.points, key=key, args=source.args, **timed_solve.keywords(options)
+    )
+    front = dataclasses.replace(front, _labels=front._labels._replace(problem=source.name))
+    _tell_front(front, source.name, path, options, say)
+    return INTERRUPTED if front.status == Status.INTERRUPTED else 0 if front.feasible else 1
+
+
+def _tell_front(
+    front: Front, title: str, path: dict[str, Path], options: argparse.Namespace, say: Say
+) -> None:
+    say(json_lines.line(json_lines.front_record(front)) if options.json else str(front))
+    if output := path.get("--output"):
+        is_table = options.command == "show" or output.suffix.lower() == ".csv"
+        (front.to_csv if is_table else front.save)(output)
+    if picture := path.get("--plot"):
+        projection = "3d" if len(front.objectives) == 3 else None
+        outputs.draw(picture, title, [partial(plot.front, front)], projection=projection)
+
+
 def show(options: argparse.Namespace, say: Say) -> int:
     """`jaxal show`."""
     file = Path(options.file)
     result, path = storage.load(file), _paths(options, file.stem)
     outputs.check(path.items(), [file])
+    if isinstance(result, Front):
+        _tell_front(result, result._labels.problem or file.stem, path, options, say)
+        return 0 if result.feasible else 1
     if "--plot" in path:
         result._require_one("--plot")
     results = [json_lines.pick(result, index) for index in np.ndindex(result.fun.shape)]
@@ -207,5 +235,6 @@ BY_NAME = {
     "explain": explain,
     "compare": compare,
     "sweep": sweep,
+    "pareto": pareto,
     "show": show,
 }

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxal._result import structure
+from jaxal._result.front import Front
 from jaxal._result.result import Result
 from jaxal._run.status import Status
 
@@ -35,6 +36,24 @@ def record(result: Result) -> dict[str, Any]:
         "multipliers": by_name(result.multipliers),
         "summary": result.summary()._asdict(),
         "runs": [run._asdict() | {"status": Status(run.status).name} for run in runs],
+    }
+
+
+def front_record(front: Front) -> dict[str, Any]:
+    """The facts of a front. Each of its arrays has the points along its first axis."""
+    labels = front._labels
+
+    def by_name(values: Any) -> dict[str, dict[str, Any]]:
+        return {k: dict(zip(getattr(labels, k), getattr(values, k).T, strict=True)) for k in ("ineq", "eq")}
+
+    return {
+        "problem": labels.problem,
+        **{name: getattr(front, name) for name in ("x", "fun", "feasible", "success", "violation", "nfev")},
+        "status": front.status.name,
+        "message": front.message,
+        **by_name(front),
+        "weights": dict(zip(labels.objectives, front.weights.T, strict=True)),
+        "multipliers": by_name(front.multipliers),
     }
 
 

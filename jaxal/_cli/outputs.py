@@ -38,11 +38,13 @@ def _check_picture(path: Path) -> None:
         raise ValueError(f"--plot {path} has no picture's suffix; end it in .png, .svg or .pdf")
 
 
-def draw(path: Path, title: str, panels: Sequence[Callable[..., Any]]) -> None:
+def draw(path: Path, title: str, panels: Sequence[Callable[..., Any]], **axes: Any) -> None:
     """Write a picture of `panels` side by side, each a function of `ax`. It needs no display."""
     figure = plot._matplotlib("figure").Figure(figsize=(6.2 * len(panels), 4.8), layout="constrained")
     figure.suptitle(plot._literal(title))
-    for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+    for panel, ax in zip(
+        panels, figure.subplots(1, len(panels), squeeze=False, subplot_kw=axes)[0], strict=True
+    ):
         panel(ax=ax)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)

@@ -35,7 +35,7 @@ class Named:
     """A vector of constraints with a name for each. A dict of as many scalars would be slow to compile."""
 
     names: tuple[str, ...]
-    values: Array
+    values: Any
 
 
 @dataclasses.dataclass(frozen=True)

@@ -62,6 +62,15 @@ def read(
             raise damaged(path, kind) from error
 
 
+def kind_of(path: FilePath) -> Any:
+    """The kind that a file says it is; None if that cannot be read, for which `read` has the reason."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(archive.read(_HEADER))["kind"]
+    except (*_DAMAGE, TypeError):
+        return None
+
+
 def damaged(path: FilePath, kind: str) -> ValueError:
     """The error for a file whose contents are not whole."""
     return ValueError(f"{path} is cut off or damaged, so it is no usable {kind}; copy or write it again")

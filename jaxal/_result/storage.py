@@ -1,4 +1,4 @@
-"""Open a saved result."""
+"""Open a saved result or front."""
 
 import itertools
 from typing import Any
@@ -6,27 +6,29 @@ from typing import Any
 import numpy as np
 
 from jaxal._base.atomic import FilePath
-from jaxal._result import archive, structure
+from jaxal._result import archive, front, structure
 from jaxal._result.remarks import Remarks
 from jaxal._result.result import FILE_KIND, FILE_VERSION, Labels, Limits, Result, Runs
 from jaxal._run.evaluation import History
 from jaxal._run.protocols import Multipliers
 
 
-def load(path: FilePath) -> Result:
-    """The result that `Result.save` wrote. Opening a file imports and runs nothing.
+def load(path: FilePath) -> Any:
+    """The `Result` or the front that its `save` wrote. Opening a file imports and runs nothing.
 
     Its arrays are NumPy's, so float64 values stay whole whatever JAX's precision. In `x`, a node that was
     not a dict, list or tuple comes back as an `OrderedDict` of its children.
 
     Raises:
-        ValueError: If the file is cut off, damaged, not a result, or from a newer jaxal.
+        ValueError: If the file is cut off, damaged, of another kind, or from a newer jaxal.
     """
-    _, header, arrays = archive.read(path, FILE_KIND, newest=FILE_VERSION)
+    is_front = archive.kind_of(path) == front.FILE_KIND
+    kind, newest = (front.FILE_KIND, front.FILE_VERSION) if is_front else (FILE_KIND, FILE_VERSION)
+    _, header, arrays = archive.read(path, kind, newest=newest)
     try:
-        return _result(header, arrays)
+        return front.Front._from_file(header, arrays) if is_front else _result(header, arrays)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise archive.damaged(path, FILE_KIND) from error
+        raise archive.damaged(path, kind) from error
 
 
 def _result(header: dict[str, Any], arrays: dict[str, Any]) -> Result:

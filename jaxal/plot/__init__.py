@@ -13,15 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxal._base.names import unknown
-from jaxal._base.text import printable
+from jaxal._base.text import number, printable
 from jaxal._problem.problem import Problem
+from jaxal._result.front import Front
 from jaxal._result.result import Result
 from jaxal.plot import _grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["box_plot", "convergence", "landscape", "performance_profile"]
+__all__ = ["box_plot", "convergence", "front", "landscape", "performance_profile"]
 
 _DASHES = ("-", "--", "-.", ":")  # curves often coincide, and colour alone would hide all but one
 
@@ -162,6 +163,54 @@ def performance_profile(
     return ax
 
 
+def front(front: Front, *, ax: Axes | None = None) -> Axes:
+    """The points of a front: in the plane for two objectives, in space for three, and else as lines.
+
+    Each line crosses an axis for each objective, on which the best value is at the bottom. For three
+    objectives `ax` must have `projection="3d"`, or it gets such lines too.
+    """
+    if not isinstance(front, Front):
+        raise TypeError(f"front must be what jaxal.pareto returns, not {type(front).__name__}")
+    labels, values = front._labels, np.array(list(front.objectives.values()), float)
+    names = [
+        _literal(name) + " (maximised)" * is_maximised
+        for name, is_maximised in zip(labels.objectives, labels.maximize, strict=True)
+    ]
+    axes: Any = _axes(ax, **({"projection": "3d"} if len(names) == 3 else {}))
+    if len(names) == 2:
+        axes.plot(*values, "o", markersize=3.5)  # no line, which would bridge the gaps
+        axes.set(xlabel=names[0], ylabel=names[1])
+        axes.grid(alpha=0.25)
+    elif len(names) == 3 and axes.name == "3d":
+        axes.scatter(*values, c=values[2], s=14, depthshade=False)
+        axes.set(xlabel=names[0], ylabel=names[1], zlabel=names[2])
+        # From the worse side, where no part of a front hides another.
+        u, v, w = (-1 if is_maximised else 1 for is_maximised in labels.maximize)
+        axes.view_init(elev=25 * w, azim=np.degrees(np.arctan2(v, u)))
+        axes.set_box_aspect(None, zoom=0.88)
+    else:
+        _draw_parallel(axes, names, values, np.array(labels.maximize))
+    if not front.feasible:
+        axes.set_title("not feasible")
+    return axes
+
+
+def _draw_parallel(ax: Axes, names: list[str], values: np.ndarray, is_maximised: np.ndarray) -> None:
+    low, high = values.min(axis=1), values.max(axis=1)
+    best, worst = np.where(is_maximised, high, low), np.where(is_maximised, low, high)
+    heights = (values - best[:, None]) / np.where(best == worst, 1, worst - best)[:, None]
+    colours = _matplotlib("cm").viridis
+    for line in heights.T:
+        ax.plot(line, color=colours(line[0]), alpha=0.6, linewidth=0.9)
+    for place, ends in enumerate(zip(best, worst, strict=True)):
+        ax.plot([place, place], [0, 1], color="black", linewidth=0.8)
+        for end, height in zip(ends, (-0.04, 1.04), strict=True):
+            ax.text(place, height, number(end, 4), ha="center", va="center", fontsize="small")
+    ax.set_xticks(range(len(names)), names)
+    ax.set_yticks([0, 1], ["best", "worst"])
+    ax.set(xlim=(-0.3, len(names) - 0.7), ylim=(-0.09, 1.09))
+
+
 def landscape(
     problem: Problem,
     result: Result | None = None,
@@ -254,8 +303,8 @@ def _matplotlib(module: str) -> Any:
         ) from error
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
+def _axes(ax: Axes | None, **options: Any) -> Axes:
+    return _matplotlib("pyplot").subplots(layout="constrained", subplot_kw=options)[1] if ax is None else ax
 
 
 def _some(named: list[tuple[str, Any]], argument: str) -> list[tuple[str, Any]]:
