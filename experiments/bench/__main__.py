@@ -17,6 +17,7 @@ SECTIONS = {
     "peers": _comparison.peers,
     "control": _comparison.control,
     "costly": _comparison.costly,
+    "fronts": _comparison.fronts,
     "genetic": _comparison.genetic,
     "sharing": _scaling.sharing,
     "limit": _scaling.limit,

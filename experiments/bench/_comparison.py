@@ -7,11 +7,12 @@ from matplotlib.figure import Figure
 
 from experiments._bars import bars
 from experiments._study import table
-from experiments.bench import _costly
+from experiments.bench import _costly, _fronts
 from experiments.bench._cases import EQ_TOL, INEQ_TOL, RULE, cases, solvable
 from experiments.bench._lab import RUNS, Lab
 from experiments.bench._measures import Record
 from experiments.bench._peers import MEMBERS
+from jaxal import problems as catalogue
 
 
 class Peer(NamedTuple):
@@ -197,3 +198,21 @@ def costly(lab: Lab) -> None:
     header = ["Solver", "Budget", "Runs", "Solved", "Calls, geometric mean"]
     table("Costly black boxes", header, rows, f"On {', '.join(problems)}. {_costly.RULE}")
     bars(lab.picture("costly"), "runs solved, %", list(shares), {"solved": list(shares.values())}, log=False)
+
+
+def fronts(lab: Lab) -> None:
+    """Pareto fronts beside NSGA-II: by default, and on its budget and a tenth of that."""
+    budget = lab.pick(2000, _fronts.EVALUATIONS)
+    budgets, rows = [budget, budget // 10], []
+    for name in lab.pick(["tnk"], catalogue.names("fronts")):
+        ours = lab.measure(
+            "fronts", solver="jaxal", problem=name, budgets=[None, *budgets], seeds=lab.pick(1, 5)
+        )
+        theirs = lab.measure("fronts", solver="pymoo", problem=name, budgets=budgets, seeds=lab.pick(1, 1, 5))
+        (volume, evaluations, seconds), *limited = ours["means"]
+        volumes = [f"{each[0]:.4f}" for pair in zip(limited, theirs["means"], strict=True) for each in pair]
+        times = [f"{each:.2f}" for each in (seconds, ours["first"], theirs["means"][0][2])]
+        rows.append([name, f"{volume:.4f}", f"{evaluations:,.0f}", *volumes, *times])
+    equal = [f"{solver}, {count:,}" for count in budgets for solver in ("jaxal", "NSGA-II")]
+    header = ["Problem", "jaxal", "Its evaluations", *equal, "jaxal, s", "First call, s", "NSGA-II, s"]
+    table("Pareto fronts", header, rows, _fronts.RULE)

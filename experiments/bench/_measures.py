@@ -238,6 +238,13 @@ def bare(problem: str) -> Record:
     return {"seconds": min(cost(x, 0), cost(x.T.copy(), 1))}
 
 
+def fronts(**options: Any) -> Record:
+    """One solver's fronts of one problem."""
+    from experiments.bench import _fronts
+
+    return _fronts.measure(**options)
+
+
 def control(comparison: str, size: int) -> Record:
     """One of the comparisons of `_control`, and the process's peak."""
     from experiments.bench import _control
