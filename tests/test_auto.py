@@ -210,3 +210,15 @@ def test_a_paper_method_takes_sqp():
     result = solve(circle(jnp.square), jaxal.methods.hgpsal(local=jaxal.local.SQP()), max_evals=20_000)
     assert_all_reach(result, -np.sqrt(2), 1e-6)
     np.testing.assert_allclose(result.multipliers.eq, np.sqrt(0.5), rtol=1e-4)
+
+
+def test_an_optimum_at_a_double_eigenvalue_is_not_stalled():
+    def eigenvalues(x):
+        return jnp.linalg.eigvalsh(jnp.array([[1, x[0], x[1]], [x[0], 1, x[2]], [x[1], x[2], 1]]))
+
+    def distance(x):
+        return jnp.sum((x - np.array([1.2, 1.3, 1.1])) ** 2)
+
+    result = solve(Problem(distance, lower=[-2] * 3, upper=2, ineq=lambda x: -eigenvalues(x)), seeds=2)
+    np.testing.assert_allclose(result.runs.fun, 0.14, rtol=1e-6)
+    np.testing.assert_array_equal(result.runs.status, Status.CONVERGED)

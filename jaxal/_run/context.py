@@ -19,7 +19,7 @@ from jaxal._run.state import UPDATE, Inputs, Plan, State
 from jaxal._run.status import Status
 
 # Multipliers still describe the best point if it, or its objective, is this near to where they were
-# estimated, relatively. The best point may since have crept on, or moved along a level valley. Tuned.
+# estimated, relatively. The best point may since have crept on, or moved along a level valley.
 MULTIPLIERS_HOLD = 1e-4
 # A run gives up if its first so many points all fail. Eight runs still find a ten-thousandth of the box, nine
 # times in ten.

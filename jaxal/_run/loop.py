@@ -44,7 +44,8 @@ T = TypeVar("T")
 NEVER = 2**31 - 1  # a pause that no run reaches
 _STRETCH = 10  # generations between two tests on an accelerator; every default limit is a multiple of it
 
-# A relative improvement below eps to this power (4e-10 in float64) is taken for rounding. Tuned.
+# A relative improvement below eps to this power (4e-10 in float64) is taken for rounding: it lies
+# between what a solve resolves, eps to the power 0.7, and what a user would notice.
 _IMPROVEMENT_POWER = 0.6
 # An objective that still falls by this share in the round in which a variable diverges has no limit.
 _STILL_FALLING = 1e-3

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxal._base.pytree import select
-from jaxal._run import logarithms, verification
+from jaxal._run import hidden_kinks, logarithms, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Ledger
 from jaxal._run.protocols import Multipliers
@@ -68,6 +68,8 @@ def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
     holds, status = verification.is_verified(state.verified, best, task), outcome.status
     if run.plan.outline.check:
         is_false = (status == Status.CONVERGED) & ~holds & jnp.any(task.space.width > 0)
+        if not run.plan.outline.single_search:
+            is_false &= ~hidden_kinks.is_on_kink(best.x, task, is_false)
         status = jnp.where(is_false, jnp.int32(Status.STALLED), status)
     if history is not None:
         # What a point gained by breaking the constraints was no progress.

@@ -6,7 +6,7 @@
                       (Wales and Doye, 1997)
 
 Where a bound is missing, points are drawn in the window in one round, and in the problem's extent in the
-next. The chances below were tuned.
+next. The chances below were tuned on CEC 2006 and on MINLPLib's instances of up to 50 variables.
 """
 
 import dataclasses

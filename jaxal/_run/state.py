@@ -11,7 +11,6 @@ from jaxal._problem.model import Model
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Failed, History, Ledger, Point
 from jaxal._run.protocols import Members, Multipliers
-from jaxal._run.stored import stored
 from jaxal._run.verification import Verified
 
 SAMPLE, EVOLVE, START, REFINE, UPDATE = range(5)  # the phases of a round
@@ -74,7 +73,6 @@ class Inputs(NamedTuple):
         )
 
 
-@stored
 class State(NamedTuple):
     """All that a run carries. It holds plain arrays only, so that it can be stored."""
 

@@ -25,7 +25,7 @@ from jax import Array, lax
 from jaxal._sensitivity.active_set import ActiveSet, Linearisation
 from jaxal._sensitivity.kkt import Answer
 
-# The values of these constants were tuned.
+# These were set by trial, on no suite. The cases that they must get right are in `test_sensitivity.py`.
 _FARTHEST = 10  # times `Answer.accuracy`: Newton steps that go further have left the answer
 _STEADY = 0.2  # the least curvature may change by this share in a Newton step. For x⁴ it falls by 5/9
 _SINGULAR_POWER = 0.6  # a curvature below eps to this power, relatively, is zero

@@ -23,7 +23,7 @@ from jaxal._run.evaluation import Point
 from jaxal._sensitivity.active_set import ActiveSet, Linearisation
 from jaxal._sensitivity.expansion import Expansion
 
-# The values of these constants were tuned.
+# These were set by trial, on no suite. The cases that they must get right are in `test_sensitivity.py`.
 _ACTIVE_DISTANCE = 1e-6  # at which a point is on a constraint,
 _ACTIVE_ROUNDINGS = 1000  # or so many rounding errors if that is more, as in float32
 _DISTANCE_GROWTH = 10

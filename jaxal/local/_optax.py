@@ -13,14 +13,12 @@ from jaxal._derivatives.jacobians import MODES, choose_mode, jacobian, relaxes, 
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
-from jaxal._run.stored import stored
 
 _MOST_TRIALS = 25  # of one line search
 _PATIENCE = 3  # iterations without gain
 _PATIENCE_WITHOUT_LINE_SEARCH = 50  # momentum climbs for a while before it turns
 
 
-@stored
 class _State(NamedTuple):
     point: Point
     direction: Array  # the step that the optimiser proposes

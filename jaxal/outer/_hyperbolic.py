@@ -9,14 +9,12 @@ from jaxal._base.fields import number, part, whole
 from jaxal._problem.model import Values
 from jaxal._run.evaluation import Point
 from jaxal._run.protocols import Multipliers, Outer, Report
-from jaxal._run.stored import stored
 from jaxal.outer._scaling import along, damping
 
 # Of `eq_tol`, for β. The hyperbola keeps a minimiser inside the band, so only rounding needs a margin.
 _BAND_SHARE = 0.999
 
 
-@stored
 class _State(NamedTuple):
     weights: Array  # δ: of the inequalities, then of the upper and of the lower sides of the equalities
     scale: Multipliers  # the factor on each constraint

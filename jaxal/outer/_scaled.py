@@ -23,11 +23,10 @@ from jaxal._base.pytree import select
 from jaxal._problem.model import Values
 from jaxal._run.evaluation import Point
 from jaxal._run.protocols import Multipliers, Outer, Report
-from jaxal._run.stored import stored
 from jaxal.outer._lagrangian import terms
 from jaxal.outer._scaling import along, magnitudes
 
-# The values of these constants were tuned.
+# These were tuned for "auto", on CEC 2006 and on MINLPLib's instances of up to 50 variables.
 _REQUIRED_DECREASE = 0.5  # of the leader's violation in a round, or else the penalty grows
 _PENALTY_GROWTH = 2
 # A large problem has few rounds, and any feasible point is worth more than a well-shaped merit.
@@ -48,7 +47,6 @@ _SAME_GAP = 0.02
 _FINER = 10  # an improvement of the best value counts at a resolution so many times finer
 
 
-@stored
 class _Optima(NamedTuple):
     """What the local searches have shown of the landscape."""
 
@@ -59,7 +57,6 @@ class _Optima(NamedTuple):
     stalled: Array  # rounds since then
 
 
-@stored
 class _State(NamedTuple):
     sizes: Values  # F, and each C
     never_violated: Array  # the inequalities that the whole first population met, whose sizes are guesses

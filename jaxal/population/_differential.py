@@ -12,7 +12,7 @@ from jaxal._run.protocols import Members, Population
 from jaxal._run.search import Search
 
 _LEAST_WEIGHT = 0.1  # Brest's range for F is from here to 1
-# These were tuned. Half the members begin by changing few variables at a time, and half nearly all.
+# Only first values, which the members then adapt. Half change few variables at a time, and half nearly all.
 _FIRST_WEIGHT = 0.6
 _LOW_RATE, _HIGH_RATE = 0.1, 0.9
 

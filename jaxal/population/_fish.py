@@ -10,11 +10,9 @@ from jaxal._base.fields import number, part, static, whole
 from jaxal._problem.space import Space
 from jaxal._run.protocols import Members, Population
 from jaxal._run.search import Search
-from jaxal._run.stored import stored
 from jaxal.population._pairs import by_tiles
 
 
-@stored
 class _Memory(NamedTuple):
     swarmed: Array  # the fish whose last trial was a centroid; after `tell`, a centroid that was no better
     leaper: Array  # the fish that leaps in this generation, or -1

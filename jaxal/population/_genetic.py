@@ -10,11 +10,9 @@ from jaxal._base.fields import number, part, static, whole
 from jaxal._problem.space import Space
 from jaxal._run.protocols import Members, Population
 from jaxal._run.search import Search
-from jaxal._run.stored import stored
 from jaxal.population._operators import fittest, polynomial, ranking, simulated_binary, tournament
 
 
-@stored
 class _Memory(NamedTuple):
     reference: Array  # the least merit when it last improved
     stalled: Array  # generations since then
