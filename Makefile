@@ -6,7 +6,8 @@ INSTALL := $(PIP) --editable
 EXTRAS := bench
 # Further requirements for pip, such as jax==0.10.2.
 PINS ?=
-# A file's tests share compilations, so they stay on one worker. tests/conftest.py puts the files in order.
+# A file's tests share compilations, so they stay on one worker. By default xdist leaves the files of fewest tests
+# to the end, and those are the longest.
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all test-newest upgrade-and-test lint docs bench gpu-check gpu-limits gpu-bench
