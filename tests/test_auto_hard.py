@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from answers import assert_all_reach
+from sweeps import slow_but
 
 import jaxal
 from jaxal import Problem, Status, solve
@@ -26,6 +27,7 @@ def test_an_assignment_problem_of_binaries_under_equalities():
     assert set(np.unique(result.runs.x)) == {0, 1}
 
 
+@pytest.mark.slow
 def test_general_integers_under_equalities():
     """Their optima lie several steps from the relaxation's, beyond any rounding of it."""
     from scipy.optimize import milp
@@ -51,6 +53,7 @@ def test_general_integers_under_equalities():
     assert np.all(easy.runs.status == Status.CONVERGED)
 
 
+@pytest.mark.slow
 def test_a_convex_problem_of_twenty_integers_stops_long_before_its_budget():
     rng = np.random.default_rng(0)
     centre, weights = rng.uniform(1, 4, 20), rng.uniform(1, 2, 20)
@@ -86,6 +89,7 @@ def test_twenty_variables_in_order():
     assert np.sum(runs.status == Status.TARGET_REACHED) >= 25
 
 
+@pytest.mark.slow
 def test_a_constraint_that_the_first_population_never_violates_may_be_in_any_units():
     g02, best = jaxal.problems.get("g02"), jaxal.problems.info("g02").best_fun
 
@@ -97,7 +101,8 @@ def test_a_constraint_that_the_first_population_never_violates_may_be_in_any_uni
     assert_all_reach(solve(problem, seeds=5, ineq_tol=0, target=best + 1e-4), best, 1e-4)
 
 
-@pytest.mark.parametrize("name", ["g02", "g17", "g22"])  # many optima; a jump; scales from 1 to 1e10
+# Many optima; a jump; scales from 1 to 1e10.
+@pytest.mark.parametrize("name", slow_but(["g02", "g17", "g22"], "g17"))
 def test_the_hard_cec2006_problems(name):
     best = jaxal.problems.info(name).best_fun
     result = solve(jaxal.problems.get(name), seeds=5, eq_tol=1e-4, ineq_tol=0, target=best + 1e-4)
@@ -114,6 +119,7 @@ def test_answers_keep_clear_of_the_edge_of_the_band():
     assert np.median(off) < 1e-4 - 2e-11
 
 
+@pytest.mark.slow
 def test_g20_is_infeasible():
     result = solve(jaxal.problems.get("g20"), seeds=2, eq_tol=1e-4, max_evals=150_000)
     assert result.status == Status.INFEASIBLE

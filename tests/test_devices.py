@@ -12,6 +12,7 @@ from unittest.mock import Mock, patch
 import jax
 import numpy as np
 import pytest
+from sweeps import slow_but
 
 import jaxal
 from jaxal._backends import batch, philox
@@ -241,7 +242,7 @@ def test_the_shardable_generator_gives_the_bits_of_philox(x64):
         np.testing.assert_array_equal(ours, theirs)
 
 
-@pytest.mark.parametrize("method", jaxal.methods.__all__)
+@pytest.mark.parametrize("method", slow_but(jaxal.methods.__all__, "auto", "hgpsal"))
 def test_every_method_exports_for_accelerators_with_no_host_callback(method):
     def best(limit):
         problem = jaxal.Problem(

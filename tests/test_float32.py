@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sweeps import slow_but
 
 import jaxal
 from jaxal import Problem, methods
@@ -39,7 +40,7 @@ def test_float32_bounds_make_a_float32_run_though_float64_is_on(name):
     assert not found & {"float64", "int64"}
 
 
-@pytest.mark.parametrize("name", methods.__all__)
+@pytest.mark.parametrize("name", slow_but(methods.__all__, "auto", "hgpsal"))
 def test_every_method_solves_in_float32_inside_the_users_box(name):
     with jax.enable_x64(False):
         result = jax.device_get(jaxal.solve(PROBLEM, name, seeds=4, max_evals=30_000))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sweeps import slow_but
 
 import jaxal
 from jaxal import Problem, Status
@@ -19,7 +20,9 @@ def bowl(x, data):
 OPEN = Problem(bowl, lower=[0, -np.inf, -np.inf], upper=np.inf, ineq=lambda x, data: 1 - x[0])
 
 
-@pytest.mark.parametrize("method", ["auto", "em", "fish", "hgpsal", "ied", "lude"])
+@pytest.mark.parametrize(
+    "method", slow_but(["auto", "em", "fish", "hgpsal", "ied", "lude"], "auto", "hgpsal")
+)
 def test_every_method_reaches_far_beyond_the_first_sample(method):
     result = jaxal.solve(OPEN, method, args=np.array([-3.0, -700, 1]), seeds=2)
     assert result.success
