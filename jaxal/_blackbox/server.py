@@ -19,6 +19,7 @@ from jaxal._blackbox.calls import NO_NAMES, Answer, Call, Names
 from jaxal._blackbox.host_callback import issued, with_handle
 from jaxal._blackbox.worker_pool import Workers
 from jaxal._result.job import Job
+from jaxal._run.evaluation import Failed
 from jaxal._run.state import Outcome
 
 _MOST_TEXTS = 10_000  # of a job's caught exceptions. A result asks for one of the first
@@ -142,7 +143,7 @@ class BlackBox:
     def amended(self, run: int, outcome: Outcome) -> Outcome:
         """Such a run's outcome without those points, which it has taken for failures."""
         skipped, failed = self._skipped[run], outcome.failed
-        failed = failed._make([failed.nfev - skipped, self._failed.get(run, failed.x + np.nan)])
+        failed = Failed._make([failed.nfev - skipped, self._failed.get(run, failed.x + np.nan)])
         return outcome._replace(nfev=outcome.nfev - skipped, failed=failed)
 
     def close(self) -> None:

@@ -38,7 +38,7 @@ def outcomes(share: Share, box: BlackBox, watch: Watch, file: Checkpoint | None)
         openings = Openings(job, box, watch)
         if file is not None:
             file.restore_calls(openings)
-        with watch.over(openings, file and file.save_calls, result_of):
+        with watch.over(openings, file.save_calls if file else None, result_of):
             watch.follow(openings.lap)
         opened = openings.so_far(watch.ending)
         if Status.RUNNING not in opened.status:

@@ -76,7 +76,7 @@ class Share(NamedTuple):
             file.restore(table)
         mapped = sum(memory.run_bytes(self.jobs[0])) if self.site.by_core else 0
         with (
-            watch.over(table, file and file.save, result_of),
+            watch.over(table, file.save if file else None, result_of),
             Threads(table, watch, box, count=threads, at_once=self.at_once, mapped=mapped) as team,
         ):
             watch.follow(team.lap)

@@ -74,7 +74,7 @@ class Record:
 
     def ledger(self, prices: Multipliers) -> Ledger:
         """The ledger. For the best point, breaking a constraint is charged at these `prices`."""
-        task, x = self.task, np.array(self.x or [self._job.inputs.x0])
+        task, x = self.task, np.array(self.x or [np.asarray(self._job.inputs.x0)])
         points, ledger = self._points(x, self.at(x)), task.open_ledger(history=self._job.plan.history)
         charges = charge(points, prices, task.exact & (not self.has_reached_target), task.ineq_tol)
         best = _row(points, rank(points._replace(fun=points.fun + charges)).argmin())

@@ -103,9 +103,9 @@ class Opening:
         multipliers = Multipliers._make([ineq, above - below])
         ledger = self.record.ledger(multipliers)
         best, status, nit = ledger.best, np.int32(self.status or Status.RUNNING), np.int32(searches.count)
-        z, holds = box.of(np.asarray(best.x)), np.False_
+        z, holds = box.of(np.asarray(best.x)), False
         if end is not None and end.estimate < np.inf:
-            holds = np.all(abs(z - end.z) <= MULTIPLIERS_HOLD * box.scales(end.z))
+            holds = all(abs(z - end.z) <= MULTIPLIERS_HOLD * box.scales(end.z))
         known = jax.tree.map(lambda rows: np.where(holds, rows, np.nan).astype(best.x.dtype), multipliers)
         return from_ledger(ledger, status, known, nit, searches.owes_to_start(z, float(best.fun)), np)
 

@@ -1,7 +1,6 @@
 """The opening search under `jit`: one callback for each run, after which the compiled run may go on."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,19 +21,14 @@ Runner = Callable[[Plan, Inputs, Array], Outcome]
 def after_opening(job: Job, host: host_callback.Host, run: Runner) -> Runner:
     """`run`, preceded by each seed's opening. `host` calls the black box."""
     model, given = job.plan.model, job.inputs
-    names, shapes = (
-        (model.ineq_names, model.eq_names),
-        jax.eval_shape(partial(blank_outcome, job.plan), given),
-    )
+    shapes = jax.eval_shape(lambda inputs: blank_outcome(job.plan, inputs), given)
     # Traced limits may be invalid, which the compiled run reports.
-    is_whole = namespace(
-        given.space, given.eq_tol, given.ineq_tol, given.max_evals
-    ) is np and not may_hand_over(job)
+    is_checked = namespace(given.space, given.eq_tol, given.ineq_tol, given.max_evals) is np
 
     def open_run(inputs: Inputs, seed: np.ndarray) -> Outcome:
         if not inputs.is_valid:
             return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        opening = Opening(job._replace(inputs=inputs), int(seed), lambda: names)
+        opening = Opening(job._replace(inputs=inputs), int(seed), lambda: (model.ineq_names, model.eq_names))
         while points := opening.wanted():
             rows = host(np.array(points), np.ones(len(points), bool), inputs.args)
             for x, values in zip(points, rows, strict=True):
@@ -45,7 +39,7 @@ def after_opening(job: Job, host: host_callback.Host, run: Runner) -> Runner:
         def one(seed: Array) -> Outcome:
             first = host_callback.on_host(open_run, shapes, inputs, seed)
             first = select(inputs.is_valid, first, blank_outcome(plan, inputs))
-            if is_whole:
+            if is_checked and not may_hand_over(job):
                 return first
             goes_on = first.status == Status.RUNNING
             later = handed_over(job._replace(inputs=inputs), first, seed)
