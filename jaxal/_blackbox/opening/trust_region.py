@@ -22,7 +22,6 @@ from jaxal._blackbox.opening.subproblem import least_point
 
 _FIRST_RADIUS = 0.2  # of the box's width
 _POOR, _GOOD = 0.1, 0.7  # the usual ratios below which the radius shrinks, and above which it grows
-_TRUSTED = 0.3  # a step whose ratio is this near to 1 is followed by another without new gradients
 _WILD = -1e3  # a point with a worse ratio says nothing about the functions near the centre
 _LONGEST_RADIUS = 100  # in steps, so that the subproblem, which it scales, stays accurate
 _LEAST_LAST_RADIUS = 1e-4  # biased gradients may have shrunk it to nothing
@@ -80,7 +79,7 @@ class TrustRegion:
             self._raise_penalty(expected)
             if not self._is_finished(trial, expected, to_beat, margin):
                 ratio = yield from self._try(trial, expected)
-                if self._is_fresh or abs(ratio - 1) <= _TRUSTED:
+                if self._is_fresh or abs(ratio - 1) <= 1 - _GOOD:  # the models need no new gradients
                     continue
             elif has_converged := self._is_fresh:
                 is_best = self._violation(expected) < _MET and self._merit(self._value) < to_beat - margin
