@@ -27,6 +27,7 @@ from jaxal._run.state import Inputs, Plan
 from jaxal.methods._choice import Choice, Facts, Platform, choose
 from jaxal.methods._explanation import Decision
 from jaxal.methods._local import SingleSearch
+from jaxal.methods._trust import as_trusted, refutes
 
 _MOST_EVALS = 2_000_000_000  # counts are int32
 # Ours, and the names that users bring from SciPy and Ipopt.
@@ -79,6 +80,10 @@ def _recipe(name: str) -> Method:
 def prepare(problem: Problem, method: str | Method = "auto", *, key: Any = None, **options: Any) -> Job:
     """A checked call, with the inputs that take some compiling. The options are those of `plan_call`."""
     job = plan_call(problem, method, **options)
+    while refutes(
+        problem._functions, job.plan.model, (job.choice.method.local, job.choice.finisher), job.inputs
+    ):
+        job = plan_call(problem, method, **options)  # with one analysis fewer
     inputs, choice = job.inputs, job.choice
     if key is not None:
         inputs = inputs._replace(key=_key_words(key))
@@ -125,6 +130,7 @@ def plan_call(
         untouched, args = args, None
     arrays, args_skeleton = split(args, dtype)
     model, captured = model_of(problem._functions, dtype, args_skeleton)
+    model = as_trusted(problem._functions, model)
     facts = Facts(model, space, problem._log != 0, x0 is not None, multipliers is not None)
     platform = _platform(problem, devices)
     choice = choose(method, facts, platform)

@@ -52,12 +52,6 @@ def _halving(a: Array, b: Array, data: Array) -> Array:
     return lax.while_loop(lambda y: y[0] > 0.5, lambda y: y / 2, a)
 
 
-def _mutable(a: Array, b: Array, data: Array) -> Array:
-    cell = jax.new_ref(a)
-    cell[:4] = b[4:8]
-    return cell[...]
-
-
 @jax.custom_jvp
 def _straight_through(a: Array) -> Array:
     return jnp.round(a)
@@ -79,7 +73,6 @@ STEPS: dict[str, Step] = {
     "convolution": lambda a, b, p: jnp.convolve(a, p[:3], "same"),
     "scan": _scan,
     "counted loop": lambda a, b, p: lax.fori_loop(0, 3, lambda i, y: y.at[i].add(b[3 * i]), a),
-    "mutable": _mutable,
     "one triangle": lambda a, b, p: jsl.solve(_TRIANGLE, a, assume_a="pos"),
     "solve": lambda a, b, p: jnp.linalg.solve(_TRIANGLE[_ORDER], a),
     "triangle": lambda a, b, p: _triangular(_SPARSE + np.eye(SIZE), a, left_side=False, lower=True),

@@ -1,13 +1,12 @@
 """What the analyses of a trace claim, each with a test against the model itself.
 
 No set of rules covers all that JAX can trace, so a search relies on a claim only once it has stood at a few
-`Probes`. The analysis behind one that fails is left out for that model. What is not finite shows nothing.
+`Probes`. What is not finite shows nothing.
 """
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,14 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxal._base.caches import recent
-from jaxal._base.pytree import namespace
 from jaxal._derivatives.compression import Compression
 from jaxal._derivatives.jacobians import values
 from jaxal._derivatives.lagrangian import lagrangian_gradient
 from jaxal._problem.model import Analysis, Model
 from jaxal._problem.probes import Probes
-from jaxal._problem.space import Space
 
 _WEIGHTS = np.outer([-1, 1], 2.0 ** np.arange(-4, 5)).ravel()
 _WIDER = 10  # the ratio of the two widths at which a smoothed model is tried
@@ -34,30 +30,9 @@ class Claim:
 
     analysis: Analysis
     is_refuted: Callable[[Probes], bool]
-    _verdicts: dict[bool, bool] = dataclasses.field(default_factory=dict)  # by whether the data were known
-
-
-def first_refuted(model: Model, claims: Iterable[Claim], space: Space, x0: Any, args: list[Any]) -> Model:
-    """The model that distrusts the analysis behind the first claim to fail; `model` itself if all stand.
-
-    A claim is tried once, at the first call that needs it; and again at the first whose data are known.
-    """
-    probes = None
-    for claim in claims:
-        if (is_real := namespace(space, args) is np) not in claim._verdicts:
-            is_refuted = False
-            # A model that raises gives no verdict. If it does so in the solve too, the user hears of it.
-            with jax.core.eval_context(), np.errstate(all="ignore"), contextlib.suppress(Exception):
-                is_refuted = claim.is_refuted(probes := probes or Probes(model, space, x0, args))
-            claim._verdicts[is_real] = is_refuted
-        if claim._verdicts[is_real]:
-            return _distrusting(model, claim.analysis)
-    return model
-
-
-@recent
-def _distrusting(model: Model, analysis: Analysis) -> Model:
-    return dataclasses.replace(model, distrusted=(*model.distrusted, analysis))
+    has_stood: set[bool] = dataclasses.field(
+        default_factory=set
+    )  # with real data, or with invented ones alone
 
 
 def sparse_jacobian(model: Model, compressed: Compression, first_row: int = 0) -> Claim:
@@ -100,7 +75,8 @@ def _misses_entries(
     any rounding error, so even a row in which all cancels cannot fail by chance.
     """
     product, (rows, columns, seeds, sources, dense) = probes.compiled(function, model), compressed
-    seeds, is_read = np.r_[seeds, ~seeds.any(0)[None]], ~np.isin(rows, dense)
+    # The columns without a colour are claimed to be empty.
+    seeds, is_read = np.vstack([seeds, ~seeds.any(0)]), ~np.isin(rows, dense)
     for points, data in probes.cases:
         args = [*data, *(np.ones((), model.dtype) for _ in model.args.shapes[len(data) :])]  # see `smoothed`
         for x in points:

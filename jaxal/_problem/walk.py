@@ -48,6 +48,7 @@ class Walk(Generic[T]):
     def _visit(self, equation: Any, operands: list[T]) -> Sequence[T]:
         name, parameters = equation.primitive.name, equation.params
         self.site += (id(equation),)
+        results: Sequence[T]
         if not self.concerns(equation, operands):
             results = self.skip(equation, operands)
         elif (closed := self.body(equation)) is not None:

@@ -131,7 +131,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         logarithms=logarithms,
         population=_population(asked, method, model),
         search=Decision(_name(search), why_search),
-        derivatives=_derivatives(search, model),
+        derivatives=_with_distrust(_derivatives(search, model), model),
         branching=branching,
         finisher=finishing,
         check=check,
@@ -255,7 +255,7 @@ def _derivatives(search: Local | None, model: Model) -> Decision:
         found = _structure(search, model)
         mode, first = found.mode, "sparse Jacobians" if found.jacobian.rows.size else first
         second = f", {'dense' if found.hessian is None else 'sparse'} Hessians" if found.exact else ", L-BFGS"
-        second += ", kinks rounded" * found.is_smoothed
+        second += ", kinks smoothed" * found.is_smoothed
     elif isinstance(search, Optax):
         mode, first, second = choose_mode(model, asked, outputs=1), "gradients", ""
     else:
@@ -263,6 +263,14 @@ def _derivatives(search: Local | None, model: Model) -> Decision:
     reason = "the cheapest that the model supports" if mode != "finite" else "JAX cannot differentiate it"
     how = "differences" if mode == "finite" else f"{mode}-mode {first}"
     return Decision(how + second, reason if asked == "auto" else "as given")
+
+
+def _with_distrust(decision: Decision, model: Model) -> Decision:
+    if not (names := " and ".join(model.distrusted)):
+        return decision
+    return Decision(
+        f"{decision.choice}; no use of {names}", "the model's values refuted what its trace showed"
+    )
 
 
 def _branching(asked: Method, method: Method, facts: Facts) -> tuple[Method, Decision]:
@@ -368,7 +376,7 @@ def _finisher(method: Method, search: Local | None, model: Model) -> tuple[Local
     if search.derivatives == "finite" or not (
         (found := _structure(interior, model)).is_smoothed and found.exact
     ):
-        return None, Decision("none", "the kinks cannot be rounded, or there is no exact Hessian")
+        return None, Decision("none", "the kinks cannot be smoothed, or there is no exact Hessian")
     return interior, Decision(_name(interior), "SQP cannot settle on many kinks at once")
 
 

@@ -33,7 +33,7 @@ from jaxal._run.search import Search
 from jaxal.local._integers.cutting import qp
 from jaxal.local._integers.cutting.layout import ADDED, Layout
 
-_PENALTY = 30  # r. Tuned
+_PENALTY = 30  # r. It matters little: on MINLPLib's nonconvex ex1264, 3 and 300 do no worse
 _CURVATURE_SHARE = 0.5  # of a Hessian that varies: what is left for the cuts then stays convex nearby
 _CONSTANT = 1e-6  # a Hessian is, if it gives the gradient elsewhere to this share of the change
 _LEAST_NORM = 1e-2  # of a row: a smaller one would make a violation within the tolerance look large

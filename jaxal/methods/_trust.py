@@ -1,0 +1,66 @@
+"""Which analyses of a model's trace a plan may rely on.
+
+A claim is tried at the first solve that relies on it, and again at the first whose data are not traced. The
+analysis behind one that fails is left out of all later plans for that model.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxal._base.caches import recent
+from jaxal._base.pytree import Skeleton, namespace
+from jaxal._derivatives.claims import Claim
+from jaxal._problem.model import Analysis, Functions, Model
+from jaxal._problem.probes import Probes
+from jaxal._run.state import Inputs
+from jaxal.local import InteriorPoint
+from jaxal.local._integers.cutting import BranchAndCut
+from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._interior.structure import structure
+
+
+def as_trusted(functions: Functions, model: Model) -> Model:
+    """The model of these functions, with the analyses that have been refuted so far. It compiles nothing."""
+    refuted = _refuted(functions, model.dtype, model.args)
+    return _distrusting(model, tuple(refuted)) if refuted else model
+
+
+def refutes(functions: Functions, model: Model, searches: Any, inputs: Inputs) -> bool:
+    """Whether the model refutes anything that a pytree of `searches` relies on. The plan is then void."""
+    probes = None
+    for claim in claims_of(model, searches):
+        if (is_real := namespace(inputs.space, inputs.args) is np) in claim.has_stood:
+            continue
+        # A model that raises refutes nothing. If it does so in the solve too, the user hears of it.
+        with jax.core.eval_context(), np.errstate(all="ignore"), contextlib.suppress(Exception):
+            if claim.is_refuted(probes := probes or Probes(model, inputs.space, inputs.x0, inputs.args)):
+                _refuted(functions, model.dtype, model.args).append(claim.analysis)
+                return True
+        claim.has_stood.add(is_real)
+    return False
+
+
+def claims_of(model: Model, searches: Any) -> Iterator[Claim]:
+    """All that a pytree of `searches` relies on."""
+    for search in jax.tree.leaves(searches, lambda part: isinstance(part, InteriorPoint | BranchAndCut)):
+        if isinstance(search, InteriorPoint):
+            yield from structure(model, search.derivatives, search.hessian).claims
+        elif isinstance(search, BranchAndCut) and (rows := layout(model, search.inner.derivatives)):
+            yield from rows.claims
+            yield from claims_of(model, search.inner)
+
+
+@recent
+def _refuted(_functions: Functions, _dtype: np.dtype, _args: Skeleton) -> list[Analysis]:
+    """The record of one model. Its key is not the model, which does not last if it closes over tracers."""
+    return []
+
+
+@recent
+def _distrusting(model: Model, analyses: tuple[Analysis, ...]) -> Model:
+    return dataclasses.replace(model, distrusted=analyses)
