@@ -30,6 +30,9 @@ os.environ["XLA_FLAGS"] = " ".join(
 # Each worker has one core, on which BLAS's idle threads would spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# Every test compiles what it runs, and leaves the user's cache alone. So do the processes that it starts.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -140,6 +140,7 @@ def test_old_programs_are_freed_when_memory_mappings_run_short(monkeypatch):
 def test_a_cache_entry_that_was_cut_off_is_replaced(tmp_path):
     source = "from jaxal._cli import jax_config; jax_config.configure(); print(jax.jit(jnp.cos)(0.0))"
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "PYTHONWARNINGS": "error"}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "true"
     child(source, env=environment)
     (entry,) = tmp_path.glob("*cos*-cache")
     entry.write_bytes(cut := entry.read_bytes()[:100])

@@ -2,6 +2,8 @@
 
 import contextlib
 import importlib
+import os
+import sys
 from pathlib import Path
 
 import jax
@@ -17,6 +19,20 @@ def folder() -> Path | None:
     given = jax.config.values.get("jax_compilation_cache_dir")
     usable = given and jax.config.values["jax_enable_compilation_cache"] and "://" not in str(given)
     return Path(given) if usable else None
+
+
+def own_folder() -> Path | None:
+    """jaxal's folder among the user's caches, if it can be written to."""
+    variable, default = {
+        "win32": ("LOCALAPPDATA", "AppData/Local"),
+        "darwin": ("XDG_CACHE_HOME", "Library/Caches"),
+    }.get(sys.platform, ("XDG_CACHE_HOME", ".cache"))
+    try:
+        place = Path(os.environ.get(variable) or Path.home() / default, "jaxal")
+        place.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since it holds code that is run
+    except (OSError, RuntimeError):
+        return None
+    return place if os.access(place, os.W_OK | os.X_OK) else None
 
 
 def drop_broken_entries() -> None:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxal._backends import trace_cache
+from jaxal._backends import program_cache, program_key
 from jaxal._backends.packing import SMALL, Packing
 from jaxal._backends.segment import CONTROL, Buffers, Program, Segment, per_precision, shaped
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS
@@ -30,14 +30,14 @@ def program(plan: Plan, inputs: Packing, device: Any) -> Program:
     """The program of one run, compiled on first use."""
     segment, sharding = Segment(plan, inputs), jax.device_put(np.uint32(0), device).sharding
 
-    def lower(advance: Any, *, keep: bool) -> Any:
+    def lower(name: str, advance: Any) -> Any:
         def one_run(given: Buffers, state: Buffers, control: Array) -> Any:
             results = guarded(advance)(given, [rows[0] for rows in state], control[0])
             return jax.tree.map(lambda buffer: buffer[None], results)
 
+        one_run.__name__ = name
         *state, control = shaped([*segment.state.shapes, CONTROL], (1,), sharding)
-        shapes = shaped(inputs.shapes, (), sharding), state, control
-        return jax.jit(trace_cache.traced(one_run, shapes, plan) if keep else one_run).lower(*shapes)
+        return jax.jit(one_run).lower(shaped(inputs.shapes, (), sharding), state, control)
 
     def place(runs: list[Buffers]) -> Buffers:
         # A call copies a small NumPy array sooner than device_put returns.
@@ -46,10 +46,12 @@ def program(plan: Plan, inputs: Packing, device: Any) -> Program:
             for b in runs[0]
         ]
 
-    try:
-        native = functools.partial(segment.advance, native=True)
-        call = lower(native, keep=True).compile(ONE_KERNEL_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        # Single kernels rest on a hint that XLA may refuse; the plain program is slower, but the same.
-        call = lower(segment.advance, keep=False).compile()
-    return Program(segment, 1, call, place)
+    def build(name: str) -> Any:
+        try:
+            return lower(name, functools.partial(segment.advance, native=True)).compile(ONE_KERNEL_OPTIONS)
+        except jax.errors.JaxRuntimeError:
+            # Single kernels rest on a hint that XLA may refuse; the plain program is slower, but the same.
+            return lower(name, segment.advance).compile()
+
+    key = functools.partial(program_key.key, plan, inputs, device.id, cores())
+    return Program(segment, 1, program_cache.kept(build, key, device), place)
