@@ -26,6 +26,7 @@ import numpy as np
 from jax import Array
 
 from jaxal._base.pytree import namespace, select
+from jaxal._run import kkt
 from jaxal._run.evaluation import Point, Task
 from jaxal._run.local import Certificate, Solution
 from jaxal._run.protocols import Multipliers
@@ -130,7 +131,7 @@ def record(
     prices = select(new.optimal & is_near, own, jax.tree.map(lambda m: doubt * jnp.nan_to_num(m), at_best))
     handicap = _handicap(point, best, prices, task)
     is_close = point.feasible & (handicap <= _A_LITTLE * new.size)
-    counts = point.feasible & (handicap <= jnp.finfo(handicap.dtype).eps ** 0.5 * new.size)
+    counts = point.feasible & (handicap <= kkt.resolution(new.size))
     counts |= is_close & ~new.optimal & _is_more_exact(point, best, task)
     counts &= jnp.all(space.project(point.x) == point.x)
     stands = _is_level(old, best, task)

@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxal._base.arrays import argmin, indices, put, take, uniform
 from jaxal._problem.space import Space
+from jaxal._run import kkt
 from jaxal._run.evaluation import Point
 
 _STAY, _DESCEND, _BACKTRACK = range(3)
@@ -94,8 +95,7 @@ def off_grid(x: Array, space: Space) -> Array:
 
 def cutoff(best: Point) -> Array:
     """The objective that a node must beat: the best point's, by more than a solve can resolve."""
-    margin = jnp.finfo(best.fun.dtype).eps ** 0.5 * jnp.abs(best.fun)
-    return jnp.where(best.feasible, best.fun - margin, jnp.inf)
+    return jnp.where(best.feasible, best.fun - kkt.resolution(jnp.abs(best.fun)), jnp.inf)
 
 
 def close(tree: Tree, bound: Array, promising: Array, best: Point, max_backtracks: int, space: Space) -> Tree:

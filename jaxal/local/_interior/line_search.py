@@ -14,7 +14,6 @@ from jax import Array
 from jaxal._run import kkt
 from jaxal.local._interior.iterate import Iterate, residual, violation
 
-_SUFFICIENT = 1e-4  # Armijo's constant
 _FIRST_FUNNEL = 1.25  # times the first violation, or 1 if that is more
 _KEPT_ROOM = 0.5  # Tuned
 _NARROWING = 0.5  # the funnel closes this share of its distance to the violation. Tuned
@@ -40,7 +39,7 @@ def test(iterate: Iterate, values: Array, slacks: Array) -> tuple[Array, Array]:
     rise = values[0] - iterate.values[0] + barrier.mu * cost
 
     def is_sufficient(change: Array, slope: Array) -> Array:
-        return change <= _SUFFICIENT * step.length * slope + step.noise
+        return change <= kkt.ARMIJO * step.length * slope + step.noise
 
     penalty = jnp.sum(((new - old) * (new + old) / 2 - step.rounding**2) / step.compliance)
     lowers_penalty = is_sufficient(rise + y @ (new - old) + penalty, step.penalty_slope)

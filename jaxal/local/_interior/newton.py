@@ -33,9 +33,7 @@ from jaxal.local._interior.structure import Structure
 _TO_BOUNDARY = 0.99  # a step goes at most this share of the way to a bound, or more near the end
 _BLOCKED = 0.9  # the share of the violation that a blocked step leaves
 _LONGEST_STEP = 1e3  # in each variable's units, beyond which the Hessian counts as singular
-_LEAST_CONVEXITY_POWER = (
-    0.75  # eps to this power keeps a variable that does not matter from making K singular
-)
+_LEAST_CONVEXITY_POWER = 0.75  # of eps: so a variable that does not matter leaves K nonsingular
 _LEAST_RESPONSE = 1e-6  # of a constraint's first one, for a gradient that has vanished since
 
 
@@ -100,9 +98,8 @@ def plan(structure: Structure, iterate: Iterate, search: Search) -> tuple[Iterat
     at, task = iterate.derivatives, search._task
     force = at.gradient + transpose_times(structure, at.jacobian, y + d.multipliers)
     force += signed(jnp.maximum(barrier.duals + dz, 0))[:n]
-    aims = jnp.where(
-        iterate.is_equality, jnp.maximum(task.eq_aim, kkt.margin(y.dtype) * rounding), task.ineq_aim
-    )
+    aims, tolerances = (each(task, iterate.is_equality) for each in (kkt.aims, kkt.tolerances))
+    aims = kkt.attainable(aims, kkt.margin(y.dtype) * rounding, iterate.is_equality, tolerances)
     is_too_flat = (longest < 1) & (iterate.safeguards.convexity < 1)
     measures = Measures(
         is_solved=jnp.isfinite(gap.error + jnp.sum(dz)) & (step.length > 0) & ~is_too_flat,
@@ -123,11 +120,10 @@ def _bands(structure: Structure, iterate: Iterate, search: Search) -> tuple[Arra
     rounding = kkt.rounding(
         lambda sizes: times(structure, magnitudes, sizes), iterate.point.x, iterate.units, iterate.values[1:]
     )
-    aim = jnp.where(iterate.is_equality, search._task.eq_aim, search._task.ineq_aim)
+    aim = kkt.aims(search._task, iterate.is_equality)
     if iterate.retry is not None:
         aim = jnp.where(iterate.retry.is_strict, 0, aim)
-    band = aim * (1 - kkt.BAND_INSET) - kkt.margin(aim.dtype) * rounding
-    return rounding, jnp.where(iterate.is_equality, jnp.maximum(band, aim / 2), band)
+    return rounding, kkt.band_top(aim, kkt.margin(aim.dtype) * rounding, iterate.is_equality, least=aim / 2)
 
 
 def _directions(structure: Structure, iterate: Iterate, r: Array) -> tuple[_Direction, Array]:

@@ -54,14 +54,14 @@ def gap(
     """The gap, from the residuals `r` and a step's new `multipliers` and Lagrangian `slope`."""
     fun, prices, dtype = iterate.values[0], jnp.abs(iterate.multipliers), r.dtype
     size = kkt.objective_size(fun, iterate.scales.first)
-    noise = kkt.OBJECTIVE_ROUNDINGS * jnp.finfo(dtype).eps * jnp.abs(fun) + 2 * prices @ rounding
+    noise = kkt.noise(fun, prices @ rounding)
     # A feasible set with no interior cannot give the margin that the constraints are aimed inside.
     owed = jnp.abs(multipliers) @ jnp.maximum(jnp.abs(r) - 2 * kkt.margin(dtype) * rounding, 0)
     blur, tolerance = jnp.zeros_like(fun), kkt.accuracy(dtype) * size
     if structure.is_smoothed:
         errors = jnp.abs(iterate.values - stacked(iterate.point.values))
         blur = errors[0] + prices @ errors[1:]
-        tolerance = jnp.minimum(_KINK_TOLERANCE * tolerance, jnp.finfo(dtype).eps ** 0.5 * size / 2)
+        tolerance = jnp.minimum(_KINK_TOLERANCE * tolerance, kkt.resolution(size) / 2)
     return Gap(
         error=jnp.abs(slope) + owed,
         owed=owed,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxal._run import kkt
 from jaxal._run.search import Search
 from jaxal.local._interior import lbfgs
 from jaxal.local._interior.derivatives import hessian_diagonal, times, transpose_times, zero_derivatives
@@ -103,7 +104,7 @@ def initialise(structure: Structure, iterate: Iterate, search: Search) -> Iterat
     objective = jnp.maximum(
         slope, _FLAT * jnp.max(jnp.abs(hessian_diagonal(structure, at.hessian)) * units**2)
     )
-    objective = _positive(objective)
+    objective = kkt.finite_scale(objective)
     constraints = _constraint_scales(structure, iterate, units)
 
     bounded = jnp.isfinite(jnp.stack([iterate.lower, iterate.upper])) & iterate.free[None]
@@ -145,12 +146,8 @@ def has_stale_scales(structure: Structure, iterate: Iterate) -> Array:
 def _constraint_scales(structure: Structure, iterate: Iterate, units: Array) -> Array:
     squares = jax.tree.map(jnp.square, iterate.derivatives.jacobian)
     lengths = jnp.sqrt(times(structure, squares, units**2))
-    return _positive(jnp.maximum(lengths, _FLAT * jnp.abs(iterate.values[1:])))
+    return kkt.finite_scale(jnp.maximum(lengths, _FLAT * jnp.abs(iterate.values[1:])))
 
 
 def _push(iterate: Iterate) -> Array:
     return jnp.where(iterate.is_warm, _WARM_PUSH, _COLD_PUSH).astype(iterate.lower.dtype)
-
-
-def _positive(size: Array) -> Array:
-    return jnp.where((size > jnp.finfo(size.dtype).tiny ** 0.5) & (size < jnp.inf), size, 1)

@@ -13,6 +13,7 @@ The values of the constants were tuned.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxal._run import kkt
 from jaxal._run.evaluation import Point
 from jaxal.local._interior.iterate import Iterate
 from jaxal.local._interior.newton import Measures
@@ -22,7 +23,6 @@ _MOST_FAILURES = 8
 _STRUGGLING, _MOST_BLOCKED = 10, 40  # blocked steps
 _PROGRESS = 0.9  # the violation has fallen if it is below this share of its least
 _NEARLY = 1e-4  # the scaled violation, and the share of the objective that remains, of a rough solution
-_DOMINATED = 1e-3  # a solve cannot catch up if what remains is this share of its gap to the best point
 _LANDING_CONVEXITY, _MOST_CONVEXITY = 1e3, 1e20
 
 
@@ -30,11 +30,10 @@ def check(iterate: Iterate, measures: Measures, best: Point, max_iterations: int
     """The iterate with its counts updated, and whether the solve is over."""
     progress, point, gap = iterate.progress, iterate.point, measures.gap
     remaining, size = gap.remaining, gap.size
-    resolution = jnp.finfo(size.dtype).eps ** 0.5 * size
     is_near = point.feasible | (gap.violation <= _NEARLY**2)
     behind = jnp.where(best.feasible, point.fun - best.fun, 0)
     is_exhausted = remaining <= 2 * gap.tolerance
-    is_dominated = is_near & (behind > _NEARLY * size) & (remaining <= _DOMINATED * behind)
+    is_dominated = is_near & (behind > _NEARLY * size) & kkt.is_dominated(remaining, behind, 0)
     has_fallen = point.feasible | (gap.violation < _PROGRESS * progress.least_violation)
     least = jnp.where(has_fallen, gap.violation, progress.least_violation)
     # Across a narrow kink the gradient changes too fast to come to rest, but the step's promise still holds.
@@ -44,7 +43,7 @@ def check(iterate: Iterate, measures: Measures, best: Point, max_iterations: int
         blocked=jnp.where(has_fallen, 0, progress.blocked + measures.is_blocked),
         stalls=jnp.where(is_exhausted | is_dominated, progress.stalls + 1, 0),
         nearly_solved=is_near & (is_dominated | (remaining <= _NEARLY * size + gap.tolerance)),
-        optimal=point.feasible & is_stationary & (remaining <= resolution + 2 * gap.tolerance),
+        optimal=point.feasible & is_stationary & (remaining <= kkt.resolution(size) + 2 * gap.tolerance),
     )
     converged = is_exhausted & progress.optimal & measures.on_target
     over = (progress.stalls >= _MOST_STALLS) | (progress.blocked >= _MOST_BLOCKED)

@@ -1,7 +1,7 @@
 """The barrier problem at a point: the model's derivatives, the scales, and the rows with their duals.
 
 Newton's method needs no scaling. The scales only give units to the parameters: |∇f| and each |∇c| are the
-sums of absolute slopes in the scaled variables. The values of the constants were tuned.
+sums of absolute slopes in the scaled variables.
 """
 
 from typing import NamedTuple
@@ -46,14 +46,13 @@ def pose(problem: Problem, iterate: Iterate) -> tuple[Iterate, Barrier]:
     values, (jacobian, hessian) = problem.values(x), problem.derivatives(x, iterate.upper, multipliers)
     is_free = (iterate.lower < x) & (x < iterate.upper)
     scales = jnp.where(is_free, problem.scales(x), 0)
-    norms = times(jnp.abs(jacobian), scales)
-    norms = jnp.where(norms > jnp.finfo(x.dtype).tiny ** 0.5, norms, 1)
+    norms = kkt.scale(times(jnp.abs(jacobian), scales))
     slope, norms = norms[:1], rows.spread(norms[1:], jnp.where(is_free, scales, 1), signed=False)
 
     rounding = kkt.rounding(lambda sizes: times(jnp.abs(jacobian[1:]), sizes), x, scales, values[1:])
     rounding = rows.spread(rounding, signed=False)
-    high = (1 - kkt.BAND_INSET) * problem.aims - kkt.margin(x.dtype) * rounding
-    high = jnp.where(rows.is_equality, jnp.maximum(high, 0), high)[: rows.elastic]
+    aims = kkt.aims(problem.task, rows.is_equality)
+    high = kkt.band_top(aims, kkt.margin(x.dtype) * rounding, rows.is_equality)[: rows.elastic]
     # The rows of a variable that may not move need some slack, and any will do.
     upper, minus_lower = (
         jnp.where(is_free, side, 2 * jnp.abs(x) + 1) for side in (iterate.upper, -iterate.lower)

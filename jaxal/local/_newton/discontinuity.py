@@ -1,4 +1,4 @@
-"""Turn a jump of the objective into a bound, by the bisection that `_sqp/discontinuity.py` describes.
+"""Put a bound at a jump of the objective, by the bisection of `_jumps`.
 
 It is made between two stretches, in all places at once, and only if a search is pressed against a jump.
 """
@@ -8,19 +8,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import indices
+from jaxal.local._jumps import BISECTIONS, Bisection
 from jaxal.local._newton.iterate import ENDED, SEARCHING, Iterate
 from jaxal.local._newton.problem import Problem
 from jaxal.local._newton.rows import largest
 
-EVALUATIONS = 42  # both ends of the path, and the bisections that leave 1e-12 of it
+EVALUATIONS = 2 + BISECTIONS  # with both ends of the path
 _PRESSED = 1e-2  # a jump counts if it was met this near, in scaled variables. Tuned
 
 
 class _Bracket(NamedTuple):
-    good: Array  # a position before the jump
-    before: Array  # the objective there
-    after: Array  # and that at a position after the jump
+    bisection: Bisection
+    before: Array  # the objective at its ends
+    after: Array
     rise: Array  # along the whole path
 
 
@@ -32,20 +32,16 @@ def suspects(problem: Problem, iterate: Iterate) -> Array:
 
 def bound(problem: Problem, iterate: Iterate, wanted: Array) -> Iterate:
     """The iterate with a bound at each jump that the `wanted` places confirm. Their searches then go on."""
-    x, size = iterate.x, len(iterate.x)
-    order = indices(size)[:, None].astype(x.dtype)
-
-    def path(position: Array) -> Array:
-        return x + jnp.clip(position - order, 0, 1) * (iterate.rejected - x)
 
     def halve(turn: Array, bracket: _Bracket) -> _Bracket:
         # The first two turns evaluate the ends, so that the model is compiled only once.
-        position = jnp.where(turn == 0, 0, bracket.good + size * 0.5 ** (turn - 1).astype(x.dtype))
-        values = problem.values(path(position))
+        bisection = bracket.bisection
+        values = problem.values(bisection.at(jnp.where(turn == 0, 0, bisection.middle)))
         fun = jnp.where(largest(~jnp.isfinite(values)), jnp.inf, values[:1])
-        is_good = (turn == 0) | ((turn > 1) & (fun < (bracket.before + bracket.after) / 2))
+        is_before = (turn > 1) & (fun < (bracket.before + bracket.after) / 2)
+        is_good = is_before | (turn == 0)
         return _Bracket(
-            good=jnp.where(is_good, position, bracket.good),
+            bisection=bisection.halved(is_before),
             before=jnp.where(is_good, fun, bracket.before),
             after=jnp.where(is_good, bracket.after, fun),
             rise=jnp.where(turn == 1, fun - bracket.before, bracket.rise),
@@ -55,13 +51,16 @@ def bound(problem: Problem, iterate: Iterate, wanted: Array) -> Iterate:
         return jnp.array(False), lax.fori_loop(jnp.int32(0), jnp.int32(EVALUATIONS), halve, carried[1])
 
     # Under vmap a branch would always be computed, but a loop of at most one turn is skipped.
-    blank = _Bracket(*[jnp.zeros_like(x[:1])] * len(_Bracket._fields))
+    zero = jnp.zeros_like(iterate.x[:1])
+    blank = _Bracket(
+        Bisection(iterate.x, iterate.rejected, zero, zero + 4 * len(iterate.x)), zero, zero, zero
+    )
     _, last = lax.while_loop(lambda carried: carried[0], bisect, (jnp.any(wanted), blank))
     is_jump = wanted & (last.rise > 0) & (last.after - last.before >= last.rise / 2)
-    variable, edge = is_jump & (order == jnp.floor(last.good)), path(last.good)
+    lower, upper = last.bisection.bounds(iterate.lower, iterate.upper, is_jump)
     return iterate._replace(
-        lower=jnp.where(variable & (iterate.rejected < x), edge, iterate.lower),
-        upper=jnp.where(variable & (iterate.rejected > x), edge, iterate.upper),
+        lower=lower,
+        upper=upper,
         stage=jnp.where(is_jump & (iterate.stage == ENDED), SEARCHING, iterate.stage),
         failures=jnp.where(is_jump, 0, iterate.failures),
     )

@@ -40,7 +40,6 @@ _SATURATED = 0.5  # of its cap: μ waits while a violated row pulls so hard, and
 _DAMPING_DECAY, _DAMPING_GROWTH = 0.25, 10  # after a full step, and after a short one
 _LEAST_DAMPING = 1e-10  # of |∇f|
 
-_DOMINATED = 1e-3  # a search cannot catch up if what remains is this share of its gap to the rival
 _MOST_FAILURES = 4
 _LARGEST_CAP = 1e10  # in units of the objective: a constraint that resists so much cannot be met
 
@@ -103,13 +102,14 @@ def _tests(
 ) -> tuple[Array, Array]:
     """Whether the KKT conditions of the barrier problem hold, and whether the search can no longer win."""
     rows, fun, size = problem.rows, barrier.fun, barrier.size
-    resolution = jnp.finfo(fun.dtype).eps ** 0.5 * size + line.noise
+    resolution = kkt.resolution(size) + line.noise
     is_stationary = jax.vmap(kkt.is_stationary, -1)(
         step.force, barrier.gradient, barrier.scales, fun[0], iterate.first_slope[0]
     )
     remaining, gap = step.decrement + rows.variables * iterate.mu, fun - rival
-    is_infeasible = largest(rows.is_elastic & (barrier.v + barrier.limits > problem.tolerances))
-    is_dominated = (gap > -resolution) & (remaining <= jnp.maximum(_DOMINATED * gap, resolution))
+    tolerances = kkt.tolerances(problem.task, rows.is_equality)
+    is_infeasible = largest(rows.is_elastic & (barrier.v + barrier.limits > tolerances))
+    is_dominated = kkt.is_dominated(remaining, gap, resolution)
     caps = jnp.where(rows.is_elastic, iterate.caps * barrier.norms, 0)
     is_broken = largest(~((caps <= _LARGEST_CAP * (barrier.slope + size)) & jnp.isfinite(step.duals + fun)))
     is_broken |= jax.vmap(problem.task.space._has_diverged, 1)(iterate.x)[None]

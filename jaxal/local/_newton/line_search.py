@@ -22,7 +22,6 @@ from jaxal.local._newton.rows import largest, total
 
 LENGTHS = 1.0, 0.4, 0.1, 0.01  # shorter steps are left to the damping
 KEPT = 0.01  # the share of its distance to a bound that a step leaves to a variable or a dual
-_ARMIJO = 1e-4
 _JUMP = 10  # the objective has jumped if it rises by this many times what its slope explains
 _NEAR_LIMIT = 10  # a row within so many rounding errors of its limit may round by its whole cap
 
@@ -46,12 +45,8 @@ class Line(NamedTuple):
 
 def search(problem: Problem, iterate: Iterate, barrier: Barrier, step: newton.Step) -> Line:
     """Move the iterate along its step."""
-    rows, x, is_landing, eps = (
-        problem.rows,
-        iterate.x,
-        iterate.stage == LANDING,
-        jnp.finfo(iterate.x.dtype).eps,
-    )
+    rows, x, is_landing = problem.rows, iterate.x, iterate.stage == LANDING
+    eps = jnp.finfo(x.dtype).eps
     # No variable moves by more than its scale, or too near to a bound.
     room = jnp.where(is_landing, barrier.norms, jnp.minimum((1 - KEPT) * barrier.slack, barrier.norms))
     reach = 1 / jnp.maximum(largest((step.v / room)[rows.elastic :]), 1)
@@ -71,10 +66,9 @@ def search(problem: Problem, iterate: Iterate, barrier: Barrier, step: newton.St
     e = jnp.where(longest_e > longest_d, longest_d / longest_e, 1) * e
 
     pulls = jnp.where(barrier.v > -_NEAR_LIMIT * barrier.rounding, iterate.caps, iterate.duals)
-    noise = kkt.OBJECTIVE_ROUNDINGS * eps * jnp.abs(barrier.fun) + 2 * total(pulls * barrier.rounding)
-    # An equality that is aimed at 0 can only be met to rounding.
-    aims = jnp.maximum(problem.aims, jnp.where(rows.is_equality, kkt.margin(x.dtype) * barrier.rounding, 0))
-    aims = jnp.minimum(aims, problem.tolerances)
+    noise = kkt.noise(barrier.fun, total(pulls * barrier.rounding))
+    aims, tolerances = (each(problem.task, rows.is_equality) for each in (kkt.aims, kkt.tolerances))
+    aims = kkt.attainable(aims, kkt.margin(x.dtype) * barrier.rounding, rows.is_equality, tolerances)
 
     def attempt(length: Array) -> tuple[Array, Array, Array]:
         trial = inside(x + length * d + length**2 * e)
@@ -85,7 +79,9 @@ def search(problem: Problem, iterate: Iterate, barrier: Barrier, step: newton.St
         terms = iterate.caps * (excess - barrier.excess) - iterate.mu * jnp.log(ratios)
         terms = jnp.where(is_landing, jnp.where(rows.is_elastic & ~(sides <= aims), jnp.inf, 0), terms)
         rise = values[:1] - barrier.fun + total(terms)
-        allowed = jnp.where(is_landing, eps**0.5 * barrier.size, -_ARMIJO * length * reach * step.decrement)
+        allowed = jnp.where(
+            is_landing, kkt.resolution(barrier.size), -kkt.ARMIJO * length * reach * step.decrement
+        )
         explained = _JUMP * total(jnp.abs(barrier.gradient * (trial - x))) + noise
         has_jumped = ~jnp.isfinite(rise) | (values[:1] - barrier.fun > explained)
         return trial, jnp.where(jnp.isfinite(rise) & (rise <= allowed + noise), length, 0), has_jumped

@@ -1,10 +1,9 @@
-"""What the searches solve: the model and its derivatives at every place's point, and the bands."""
+"""What the searches solve: the model and its derivatives at every place's point."""
 
 import dataclasses
 import functools
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxal._derivatives import budget
@@ -24,16 +23,6 @@ class Problem:
     def rows(self) -> Rows:
         model = self.task.model
         return Rows(ineq=len(model.ineq_names), eq=len(model.eq_names), variables=model.size)
-
-    @property
-    def aims(self) -> Array:
-        """The violation that each row of a constraint should keep to."""
-        return jnp.where(self.rows.is_equality, self.task.eq_aim, self.task.ineq_aim)
-
-    @property
-    def tolerances(self) -> Array:
-        """That which still counts as feasible."""
-        return jnp.where(self.rows.is_equality, self.task.eq_tol, self.task.ineq_tol)
 
     @property
     def derivative_evaluations(self) -> int:

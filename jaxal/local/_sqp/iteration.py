@@ -33,7 +33,6 @@ from jaxal.local._sqp.iterate import Iterate
 from jaxal.local._sqp.line_search import Evaluate, Line
 from jaxal.local._sqp.subproblem import Region, Step, constraints, excess, is_equality
 
-# The values of these constants were tuned.
 _LINE_SEARCH_FAILURE = 3  # what a failed line search adds to `Progress.failures`
 _FIRST_RESTORATION = 0.5  # restoration first aims to halve the violation
 _NEARLY_FEASIBLE = 1e-4  # the distance to each band, in scaled variables, that counts as one short step
@@ -47,9 +46,7 @@ class Linearisation(NamedTuple):
 
     jacobian: Array  # ∇f, then a row for each constraint
     objective_change: Array  # ∇f·d, for the planned step
-    within_tolerance: (
-        Array  # whether all constraints are within their tolerance, as restoration has widened it
-    )
+    within_tolerance: Array  # whether all constraints are within theirs, as restoration has widened it
     is_stationary: Array  # whether the Lagrangian is, with the subproblem's multipliers
 
 
@@ -109,10 +106,9 @@ def advance(
         lands=progress.landings > 0,
     )
 
-    c, eps = constraints(point), jnp.finfo(point.x.dtype).eps
+    c = constraints(point)
     progress = progress._replace(
-        # The line search takes the difference of two values of the penalty function, and both round.
-        noise=kkt.OBJECTIVE_ROUNDINGS * eps * jnp.abs(point.fun) + 2 * step.weights @ bands.rounding,
+        noise=kkt.noise(point.fun, step.weights @ bands.rounding),
         nearly_feasible=~step.qp.elastic & jnp.all(excess(c, region) < _NEARLY_FEASIBLE * scales.constraints),
         failures=jnp.where(line.accepted, progress.failures, progress.failures + _LINE_SEARCH_FAILURE),
         jumps=jumps,
@@ -143,8 +139,7 @@ def advance(
 def _scales(jacobian: Array, x: Array, free: Array, search: Search) -> _Scales:
     """The sizes that the constants are relative to. A variable's is min(width, 10 max(|x|, 1))."""
     variables = jnp.where(free, search.space._scales(x), 0)
-    norms = jnp.linalg.norm(jacobian * variables[None], axis=1)
-    norms = jnp.where(norms > jnp.finfo(x.dtype).tiny ** 0.5, norms, 1)
+    norms = kkt.scale(jnp.linalg.norm(jacobian * variables[None], axis=1))
     return _Scales(variables=variables, objective=norms[0], constraints=norms[1:])
 
 
@@ -209,18 +204,13 @@ def _bands(
     search: Search,
 ) -> _Bands:
     """Aim `margin` rounding errors inside each tolerance, so that the answer is feasible if recomputed."""
-    equality = is_equality(point)
-    task = search._task
-    given = jnp.where(equality, task.eq_tol, task.ineq_tol)
-    given = jnp.where(search._hint.is_polish, jnp.where(equality, task.eq_aim, task.ineq_aim), given)
-    tolerance = jnp.maximum(given, jnp.where(restoration > 0, (1 - restoration) * best.violation, 0))
+    equality, task, is_polish = is_equality(point), search._task, search._hint.is_polish
+    tolerances = kkt.tolerances(task, equality)
+    aims = jnp.where(is_polish, kkt.aims(task, equality), tolerances)
+    widened = jnp.maximum(aims, jnp.where(restoration > 0, (1 - restoration) * best.violation, 0))
     rounding = kkt.rounding(jnp.abs(jacobian[1:]).__matmul__, point.x, scales.variables, constraints(point))
-    high = tolerance - kkt.BAND_INSET * given - margin * rounding
-    high = jnp.where(equality, jnp.maximum(high, 0), high)
-    # Aimed at 0, an equality or a pinched inequality can only be met to rounding.
-    is_tight = jnp.where(equality, task.exact[1], task.exact[0] & (margin == 0)) & search._hint.is_polish
+    high = kkt.band_top(aims, margin * rounding - (widened - aims), equality)
+    is_tight = is_polish & (aims == 0) & (equality | (margin == 0))
     reach = jnp.maximum(margin, kkt.margin(margin.dtype)) * rounding
-    tolerance = jnp.where(
-        is_tight, jnp.minimum(reach, jnp.where(equality, task.eq_tol, task.ineq_tol)), tolerance
-    )
+    tolerance = kkt.attainable(widened, reach, is_tight, tolerances)
     return _Bands(tolerance=tolerance, low=jnp.where(equality, -high, -jnp.inf), high=high, rounding=rounding)

@@ -17,13 +17,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point
 from jaxal.local._sqp.iterate import Iterate
 from jaxal.local._sqp.subproblem import Step, penalty_function, second_order_correction
 
 Evaluate = Callable[[Ledger, Array], tuple[Ledger, Point]]
 
-_ARMIJO = 1e-4  # the textbook's value
 _LEAST_RATIO, _MOST_RATIO = 0.1, 0.5  # the usual safeguards on an interpolated length
 # These were tuned.
 _MOST_TRIALS = 12
@@ -61,7 +61,7 @@ def backtrack(iterate: Iterate, evaluate: Evaluate, ledger: Ledger, *, skip: Arr
         x = origin.x + line.length * step.d + line.length**2 * (iterate.factor @ line.correction)
         ledger, point = evaluate(line.ledger, jnp.clip(x, step.region.lower, step.region.upper))
         rise, predicted = penalty_function(point, step) - level, line.length * progress.predicted_reduction
-        accepted = (origin.fun == jnp.inf) | (rise <= progress.noise - _ARMIJO * predicted)
+        accepted = (origin.fun == jnp.inf) | (rise <= progress.noise - kkt.ARMIJO * predicted)
         is_nearer = point.feasible | (point.violation <= origin.violation)
         accepted = jnp.where(progress.landings > 0, is_nearer, accepted)
         accepted |= forced & ((rise < jnp.inf) | (line.trials + 1 == _MOST_TRIALS))

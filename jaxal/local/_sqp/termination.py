@@ -19,7 +19,7 @@ Wright, 2006, chapter 18) and, when that is at its limit, a more modest aim for 
 A polish that would end outside its bands, as it does on a kink, first *lands*: it takes the shortest steps to
 them, and aims further inside each time. If they are convex and have an interior, that soon gets there.
 
-The values of all constants here were tuned. "Size" is `kkt.objective_size`.
+"Size" is `kkt.objective_size`.
 """
 
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from jax import Array
 
 from jaxal._run import kkt
 from jaxal._run.evaluation import Point
-from jaxal.local._sqp.iterate import LARGEST_PENALTY, Iterate
+from jaxal.local._sqp.iterate import LARGEST_PENALTY, Iterate, Progress
 from jaxal.local._sqp.iteration import Linearisation
 from jaxal.local._sqp.subproblem import constraints, excess
 
@@ -35,7 +35,6 @@ _MOST_STALLS = 2  # one short step may be an accident of the Hessian
 _MOST_LANDINGS = 12  # by then the margin has grown from rounding to far beyond a default tolerance
 _MOST_FAILURES = 9  # three failed line searches, or nine optima just outside the bands
 
-_DOMINATED = 1e-3  # a solve cannot catch up if what remains is this share of its gap to the best point
 # A rough solution may leave this share of its lead over the best point or, if none is feasible, of its size.
 _ROUGH_OF_LEAD = 0.3
 _ROUGH_OF_SIZE = 3e-3
@@ -53,7 +52,7 @@ def check(
 ) -> tuple[Iterate, Array]:
     """The iterate with its counts and parameters updated, and whether the solve is over."""
     point, step, progress = iterate.point, iterate.step, iterate.progress
-    eps, size = jnp.finfo(point.x.dtype).eps, kkt.objective_size(point.fun, iterate.first_slope)
+    size = kkt.objective_size(point.fun, iterate.first_slope)
     violation = step.weights @ excess(constraints(point), step.region)
     reduction = violation - step.weights @ excess(step.linearised, step.region) - linear.objective_change
     remaining = jnp.abs(linear.objective_change) + violation
@@ -61,43 +60,43 @@ def check(
     gap = jnp.where(best.feasible, point.fun - best.fun, -jnp.inf)
 
     stationary = remaining <= kkt.accuracy(size.dtype) * size + progress.noise
-    dominated = progress.nearly_feasible & _is_dominated(remaining, gap, size)
+    dominated = progress.nearly_feasible & kkt.is_dominated(remaining, gap, kkt.resolution(size))
     winning = rough & progress.nearly_feasible & _is_winning(remaining, gap, size, best)
     blocked = ~linear.within_tolerance & step.qp.elastic & (reduction <= _BLOCKED * violation)
 
-    margin, was_optimal = progress.margin, progress.optimal
+    before = progress
     iterate, remedied = _unblock(iterate, blocked, best)
     iterate = _aim_further_inside(iterate, stationary & ~linear.within_tolerance & ~step.qp.elastic)
     progress = iterate.progress._replace(
         predicted_reduction=jnp.maximum(reduction, 0),
         stalls=jnp.where((dominated | blocked) & ~remedied, progress.stalls + 1, 0),
         iteration=progress.iteration + 1,
-        optimal=point.feasible & linear.is_stationary & (remaining <= eps**0.5 * size + progress.noise),
+        optimal=point.feasible & linear.is_stationary & (remaining <= kkt.resolution(size) + progress.noise),
     )
 
     # Once a polish has had to widen its margin, a further step would only give up objective to reach it.
-    is_inside = polish & progress.optimal & jnp.any(margin > kkt.margin(size.dtype))
+    is_inside = polish & progress.optimal & jnp.any(before.margin > kkt.margin(size.dtype))
     converged = (stationary | is_inside) & linear.within_tolerance
     stalled = progress.stalls >= _MOST_STALLS
     spent = (progress.failures >= _MOST_FAILURES) | (progress.iteration >= max_iterations)
     broken = (point.fun == jnp.inf) | ~jnp.isfinite(reduction)
-    was_landing, over = progress.landings > 0, converged | stalled | winning | spent
-    lands = polish & (over | was_landing) & ~linear.within_tolerance & ~step.qp.elastic & ~broken
+    over = converged | stalled | winning | spent | broken | (progress.landings > 0)
+    lands = polish & over & ~broken & ~linear.within_tolerance & ~step.qp.elastic
     lands &= progress.landings < _MOST_LANDINGS
+    return _land(iterate._replace(progress=progress), before, lands), over & ~lands
+
+
+def _land(iterate: Iterate, before: Progress, lands: Array) -> Iterate:
+    """Begin a landing, or go on with one. That keeps the KKT test's verdict from `before`."""
+    progress, was_landing = iterate.progress, before.landings > 0
     progress = progress._replace(
-        landings=progress.landings + lands,
-        margin=jnp.where(was_landing, _MARGIN_GROWTH * margin, progress.margin),
-        optimal=jnp.where(was_landing, was_optimal, progress.optimal),
+        landings=before.landings + lands,
+        margin=jnp.where(was_landing, _MARGIN_GROWTH * before.margin, progress.margin),
+        optimal=jnp.where(was_landing, before.optimal, progress.optimal),
     )
     # The step that was planned before a landing is not taken.
-    step = step._replace(d=jnp.where(lands & ~was_landing, 0, step.d))
-    return iterate._replace(step=step, progress=progress), (over | was_landing | broken) & ~lands
-
-
-def _is_dominated(remaining: Array, gap: Array, size: Array) -> Array:
-    """Whether the solve is converging to a value no better than the run's best."""
-    resolution = jnp.finfo(size.dtype).eps ** 0.5 * size
-    return (gap > -resolution) & (remaining <= jnp.maximum(_DOMINATED * gap, resolution))
+    d = jnp.where(lands & ~was_landing, 0, iterate.step.d)
+    return iterate._replace(step=iterate.step._replace(d=d), progress=progress)
 
 
 def _is_winning(remaining: Array, gap: Array, size: Array, best: Point) -> Array:

@@ -28,6 +28,7 @@ from jaxal._base.kernels import as_one_kernel
 from jaxal._derivatives import budget
 from jaxal._derivatives.compression import products
 from jaxal._derivatives.jacobians import IN_MODE, choose_mode, finite, stacked, supports, values
+from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
 from jaxal.local._integers.cutting import qp
@@ -146,7 +147,7 @@ def build(
     if layout.has_hessian:
         ledger = budget.charge(task, ledger, budget.DENSE)
         relaxation, factor = _with_curvature(relaxation, _hessian(layout, x, units, search), factor)
-    relaxation = relaxation._replace(size=_positive(relaxation.size))
+    relaxation = relaxation._replace(size=kkt.finite_scale(relaxation.size))
     # s begins at its bound, or else every soft cut would seem to be violated.
     basis = qp.empty(factor.at[-ADDED, -ADDED].set(1))
     basis = basis._replace(owner=basis.owner.at[-ADDED].set(model.size), side=-basis.side)
@@ -171,7 +172,7 @@ def _hessian(layout: Layout, x: Array, units: Array, search: Search) -> Array:
 def _with_curvature(relaxation: Relaxation, hessian: Array, flat: Array) -> tuple[Relaxation, Array]:
     """The relaxation with its Q, and the first basis. That is `flat` if Q is 0."""
     size, identity = (
-        _positive(jnp.maximum(relaxation.size, jnp.max(jnp.diagonal(hessian)))),
+        kkt.finite_scale(jnp.maximum(relaxation.size, jnp.max(jnp.diagonal(hessian)))),
         jnp.eye(len(flat), dtype=flat.dtype),
     )
     root = lax.linalg.cholesky(hessian / size + qp.PROXIMITY * identity)
@@ -336,7 +337,3 @@ def _nonlinear_jacobian(layout: Layout, x: Array, ledger: Ledger, search: Search
             passes + (dense.size if mode == "reverse" else x.size),
         )
     return budget.charge(search._task, ledger, passes), finite(jacobian)
-
-
-def _positive(size: Array) -> Array:
-    return jnp.where((size > jnp.finfo(size.dtype).tiny ** 0.5) & (size < jnp.inf), size, 1)
