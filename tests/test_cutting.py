@@ -14,8 +14,9 @@ from jaxal import Problem, Status, solve
 from jaxal._prepare import prepare
 from jaxal._problem.space import Space
 from jaxal.local import SQP, InteriorPoint
-from jaxal.local._integers.cutting import BranchAndCut, neighbourhoods, qp, tree
+from jaxal.local._integers.cutting import BranchAndCut, exploration, neighbourhoods, qp, relaxation, tree
 from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._integers.cutting.programme import PROXIMITY, Curvature, Programme, Rows
 
 solve_qp = jax.jit(qp.solve)
 
@@ -30,11 +31,11 @@ def programmes(hessian, rng):
     gradient = rng.integers(-2, 3, 8) + 0.0
     for _ in range(30):
         fixed = rng.choice([0, 1, np.nan], 8, p=[0.15, 0.15, 0.7])
-        programme = qp.Programme(
+        programme = Programme(
             gradient=gradient,
-            curvature=qp.Curvature(diagonal, hessian - np.diag(diagonal), np.array(True)),
+            curvature=Curvature(diagonal, hessian - np.diag(diagonal), np.array(True)),
             centre=np.zeros(8),
-            rows=qp.Rows(columns, narrow, wide),
+            rows=Rows(columns, narrow, wide),
             low=np.r_[np.nan_to_num(fixed, nan=0), np.full(9, -np.inf), 3, 3],
             high=np.r_[np.nan_to_num(fixed, nan=1), np.ones(9), 3, 3],
             cutoff=np.array(1e5),
@@ -62,7 +63,7 @@ def test_each_programme_is_solved_from_the_last_ones_basis(rank):
     rng = np.random.default_rng(rank)
     half = rng.normal(size=(8, rank))
     hessian = half @ half.T
-    basis = qp.empty(np.linalg.inv(np.linalg.cholesky(hessian + qp.PROXIMITY * np.eye(8))).T)
+    basis = qp.empty(np.linalg.inv(np.linalg.cholesky(hessian + PROXIMITY * np.eye(8))).T)
     statuses = set()
     for programme, matrix in programmes(hessian, rng):
         best = least(programme, matrix, hessian)
@@ -134,14 +135,22 @@ def test_a_kink_has_a_pool_of_cuts_and_a_nonlinear_equality_has_two():
 def test_a_neighbourhood_frees_its_share_of_the_grid_or_of_what_is_chosen():
     rows = layout(planned(chain(60, integer=True))[1], "auto")
     space = Space(jnp.zeros(60), jnp.ones(60), jnp.arange(60.0).clip(0, 20) // 20, has_grid=True)
-    incumbent, draws = np.arange(60) >= 52, np.random.default_rng(0).uniform(size=(2, 60))
-    held = jax.jit(
-        lambda kind: neighbourhoods.held(rows, kind, 0.25, incumbent + 0.0, draws[0], draws, space)
-    )
+    centre, draws = np.arange(60) >= 52, np.random.default_rng(0).uniform(size=(2, 60))
+    held = jax.jit(lambda kind: neighbourhoods.held(rows, kind, 0.25, centre + 0.0, draws[0], draws, space))
     for kind in range(neighbourhoods.KINDS):
         mask = np.asarray(held(kind))
         assert mask.sum() == (6 if kind % 2 else 30)
         assert not mask[: 52 if kind % 2 else 20].any()
+
+
+@pytest.mark.parametrize(("turns", "need"), [(-20, exploration.SOLVE), (-1000, exploration.PLANT)])
+def test_a_leaf_cannot_ask_for_continuous_solves_without_end(turns, need):
+    rows = layout(planned(chain(60, integer=True))[1], "auto")
+    space, x, zero = Space(jnp.zeros(60), jnp.ones(60), jnp.ones(60), has_grid=True), jnp.zeros(60), 0.0
+    leaf = exploration._Node(qp.SOLVED, x, np.True_, bound=zero, miss=zero, is_doubtful=np.False_, moved=zero)
+    state = exploration.waiting(x, None, space)._replace(turns=jnp.int32(turns))
+    moved = jax.jit(lambda: exploration._move(rows, state, leaf, relaxation.blank(rows), space))()
+    assert moved.need == need
 
 
 ASSETS = 28

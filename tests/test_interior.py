@@ -160,7 +160,7 @@ def test_a_sparse_problem_is_solved_as_a_band(hessian):
     job = prepare(problem, method)
     structure = job.method.local._solver().structure(job.plan.model)
     assert (len(structure.jacobian.seeds), list(structure.dense_rows)) == (4, [0])
-    assert structure.band is not None or hessian == "lbfgs"
+    assert structure.banded is not None or hessian == "lbfgs"
     result = jaxal.solve(problem, method)
     assert result.status == Status.CONVERGED
     assert result.fun == pytest.approx(-0.45560, abs=2e-4)  # the catenary's mean height

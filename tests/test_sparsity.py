@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxal._derivatives import compression, sparsity
 from jaxal.local._interior import lbfgs
-from jaxal.local._interior.band import Band
+from jaxal.local._interior.banded import Banded
 
 N = 12
 RANDOM = np.random.default_rng(0)
@@ -119,7 +119,7 @@ def test_an_arrow_hessian_comes_from_few_products_and_is_solved_as_a_band():
     np.add.at(rebuilt, (compressed.rows, compressed.columns), entries)
     assert_allclose(rebuilt, dense, atol=1e-13)
 
-    band, right = Band.of(compressed.rows, compressed.columns, 150), RANDOM.normal(size=(150, 2))
+    band, right = Banded.of(compressed.rows, compressed.columns, 150), RANDOM.normal(size=(150, 2))
     assert (band.block, band.border) == (12, 2)
     solve, least = jax.jit(band.solve), np.linalg.eigvalsh(dense)[0]
     expected = np.linalg.solve(dense + (0.1 - least) * np.eye(150), right)

@@ -86,14 +86,11 @@ def take(rows: Array, index: Array) -> Array:
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def put(rows: Array, index: Array | int, row: Array) -> Array:
-    """`rows.at[index].set(row)` for one index, without a scatter, which cannot be in a single kernel."""
-    row = jnp.asarray(row, rows.dtype)
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-
-
 def with_row(rows: Array, index: Array | int, row: Array) -> Array:
-    """The same by a mask. It reads all rows, but fuses with its neighbours; a `vmap` of `put` scatters."""
+    """`rows.at[index].set(row)` for one index; a negative one sets none.
+
+    Its mask reads all rows, but fuses with its neighbours. A scatter cannot be in a single kernel.
+    """
     chosen = lax.broadcasted_iota(jnp.int32, rows.shape, 0) == index
     return jnp.where(chosen, jnp.broadcast_to(jnp.asarray(row, rows.dtype), rows.shape), rows)
 

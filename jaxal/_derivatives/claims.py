@@ -112,13 +112,13 @@ def _stays_off(model: Model, smooth: Model, probes: Probes) -> bool:
     A far smaller width would be lost in the rounding of the values, and its harm with it.
     """
     true, near = probes.compiled(values, model), probes.compiled(values, smooth)
-    eps, caution = np.finfo(model.dtype).eps, np.ones((), model.dtype)
+    eps, majorisation = np.finfo(model.dtype).eps, np.ones((), model.dtype)
     widths = np.array([1, _WIDER], model.dtype) * eps ** (1 / 3)
     for points, args in probes.cases:
         for x in points:
             if not np.isfinite(exact := true(x, args)).all():
                 continue
-            narrow, wide = (near(x, [*args, caution, width]) for width in widths)
+            narrow, wide = (near(x, [*args, majorisation, width]) for width in widths)
             has_settled = abs(wide - narrow) <= eps ** (1 / 4) * abs(narrow - exact)
             if np.any(~np.isfinite(narrow) | (has_settled & _differ(narrow, exact, 1 + abs(exact)))):
                 return True

@@ -6,9 +6,9 @@
 never below the true one, so a point that meets a smoothed limit on a sum of them meets the limit itself.
 
 Away from its kink that function is nearly straight, so a Newton step would leap far across. Its second
-derivative in a - b is therefore raised from w² / 2r³ towards 1 / 2r, by a share called the caution. At a
-caution of 1 the quadratic model is never below the function, as in iteratively reweighted least squares.
-Values and first derivatives do not depend on the caution.
+derivative in a - b is therefore raised from w² / 2r³ towards 1 / 2r, by a share called the majorisation. At a
+majorisation of 1 the quadratic model is never below the function, as in iteratively reweighted least squares.
+Values and first derivatives do not depend on the majorisation.
 """
 
 import functools
@@ -26,7 +26,7 @@ from jaxal._problem.walk import Scan, Site, Walk, evaluate_alone
 
 @recent
 def smoothed(model: Model) -> Model | None:
-    """The model that takes the caution and w after the arrays of `args`; None if it has no kink to smooth."""
+    """The model that takes the majorisation and w after the arrays of `args`; None if it has no kink."""
     if not model.traceable or "smoothing" in model.distrusted:
         return None
     closed, sites = smoothable(model)
@@ -35,8 +35,8 @@ def smoothed(model: Model) -> Model | None:
 
     @jax.jit
     def at(x: Array, arrays: list[Any]) -> Values:
-        *data, caution, width = arrays
-        return Values(*_Smoother(sites, width, caution).call(closed, [x, *data]))
+        *data, majorisation, width = arrays
+        return Values(*_Smoother(sites, width, majorisation).call(closed, [x, *data]))
 
     return model.taking([jax.ShapeDtypeStruct((), model.dtype)] * 2, at)
 
@@ -44,9 +44,9 @@ def smoothed(model: Model) -> Model | None:
 class _Smoother(Walk[Any]):
     """Evaluates a trace with the kinks at these `sites` smoothed over `width`."""
 
-    def __init__(self, sites: frozenset[Site], width: Array, caution: Array) -> None:
+    def __init__(self, sites: frozenset[Site], width: Array, majorisation: Array) -> None:
         self._around = {site[: depth + 1] for site in sites for depth in range(len(site))}
-        self.width, self.caution = width, caution
+        self.width, self.majorisation = width, majorisation
 
     def constant(self, value: Any) -> Any:
         return value
@@ -89,17 +89,19 @@ class _Smoother(Walk[Any]):
         return sign * rows[0]
 
     def _maximum(self, a: Array, b: Array) -> Array:
-        return _maximum(*jnp.broadcast_arrays(a, b), self.width.astype(a.dtype), self.caution.astype(a.dtype))
+        return _maximum(
+            *jnp.broadcast_arrays(a, b), self.width.astype(a.dtype), self.majorisation.astype(a.dtype)
+        )
 
 
 @jax.jit
-def _maximum(a: Array, b: Array, width: Array, caution: Array) -> Array:
+def _maximum(a: Array, b: Array, width: Array, majorisation: Array) -> Array:
     """The larger plus a bump, a form that loses no digit of it. Both branches are the one smooth function."""
     gap, most = jnp.where(a > b, a - b, b - a), jnp.finfo(width.dtype).max ** 0.25
     gap = jnp.where(gap < most, gap, most)
     root = jnp.sqrt(gap**2 + width**2)
     # This term and its slope are 0.
     curvature = (
-        lax.stop_gradient(caution * (gap / root) ** 2 / (4 * root)) * (gap - lax.stop_gradient(gap)) ** 2
+        lax.stop_gradient(majorisation * (gap / root) ** 2 / (4 * root)) * (gap - lax.stop_gradient(gap)) ** 2
     )
     return jnp.where(a > b, a, b) + width**2 / (2 * (root + gap)) + curvature

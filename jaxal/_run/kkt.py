@@ -4,7 +4,7 @@ A point passes the KKT test if it is feasible, if its step promises no more than
 covers complementarity), and if the gradient of its Lagrangian `is_stationary`. The multipliers have the right
 signs by construction. "First slope" is |∇f| in scaled variables where a search began.
 
-The constants were set by trial on CEC 2006 and CEC 2020, as powers of eps so that they serve float32 too.
+The constants were set by trial on the suites of docs/performance.md. Powers of eps serve float32 too.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,8 @@ from jax import Array
 from jaxal._run.evaluation import Task
 
 ARMIJO = 1e-4  # the share of its promise that a step must keep: the textbook's value
+BAND_INSET = 1e-6  # the share of a tolerance that is left unused, beside the margin for rounding
 
-_BAND_INSET = 1e-6  # the share of a tolerance that is left unused, beside the margin for rounding
 _OBJECTIVE_ROUNDINGS = 4  # the rounding errors in a difference of two objectives
 _ACCURACY_POWER = 0.7  # eps to this power is 1e-11 in float64
 _MARGIN_POWER = -0.15  # about 200: terms that cancel inside the model round by more than its Jacobian shows
@@ -85,7 +85,7 @@ def margin(dtype: Any) -> float:
 
 def band_top(aim: Array, inset: Array, is_equality: Any, least: Array | float = 0) -> Array:
     """The upper end of each band, an `inset` inside its `aim`. An equality's is no less than `least`."""
-    high = aim - _BAND_INSET * aim - inset
+    high = aim - BAND_INSET * aim - inset
     return jnp.where(is_equality, jnp.maximum(high, least), high)
 
 

@@ -36,7 +36,7 @@ class Starts(NamedTuple):
     is_polish: Array  # whether the first place begins at the run's best point
     is_warm: Array  # whether it begins near a solution
     multipliers: Array  # those of that solution
-    rival: Array  # the objective at a known optimum, which a search must be able to beat to go on
+    cutoff: Array  # the objective at a known optimum, which a search must be able to beat to go on
 
 
 class Wide(Local):
@@ -125,5 +125,5 @@ def _starts(run: Context, wide: Wide, state: State, key: Array) -> Starts:
         is_polish=is_polish,
         is_warm=is_polish | is_given,
         multipliers=jnp.where(is_given, hint.multipliers, 0),
-        rival=jnp.where(certificate.optimal, certificate.point.fun, jnp.inf),
+        cutoff=jnp.where(certificate.optimal, certificate.point.fun, jnp.inf),
     )

@@ -34,9 +34,9 @@ class SQP(BranchAndBound):
 class InteriorPoint(BranchAndBound):
     """A primal-dual interior-point method on exact Hessians, which finds and uses the model's sparsity.
 
-    It treats the constraints themselves, and returns multipliers. Kinks of `abs`, `max` and `min` are rounded
-    off, less and less as it converges. Variables with a grid are relaxed, and settled by branch and bound;
-    with finite differences they stay where they start.
+    It treats the constraints themselves, and returns multipliers. Kinks of `abs`, `max` and `min` are
+    smoothed, less and less as it converges. Variables with a grid are relaxed, and settled by branch and
+    bound; with finite differences they stay where they start.
 
     Args:
         max_iterations: For each continuous solve.

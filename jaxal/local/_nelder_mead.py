@@ -23,7 +23,7 @@ from jaxal._run.search import Search
 
 _REFLECT, _EXPAND, _CONTRACT = range(3)
 _ITERATIONS = 500  # for each variable: the customary 200 ends too soon on a kink
-# After a search in vain the next simplex is so much smaller, until it is below the least share. Tuned.
+# After a search in vain the next simplex is so much smaller, down to the least share. Set with ied, on hs19.
 _RESTART_DECAY, _LEAST_SHARE = 0.125, 1e-3
 _LEAST_SIZE = 0.1  # of a variable near 0, which must still be able to leave it
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxal._base.arrays import put, take
+from jaxal._base.arrays import take
 from jaxal._problem.nl import operators
 from jaxal._problem.nl.graph import Graph, Node
 
@@ -65,7 +65,10 @@ class Loop:
         def step(tape: Array, node: tuple[Any, ...]) -> tuple[Array, None]:
             code, positions, weights, written = node
             operands = [take(tape, position) for position in positions]
-            return put(tape, written, lax.switch(code, branches, operands, weights)), None
+            value = lax.switch(code, branches, operands, weights).astype(tape.dtype)
+            return lax.dynamic_update_index_in_dim(
+                tape, value, written, 0, allow_negative_indices=False
+            ), None
 
         tape = jnp.concatenate([x, self._constants.astype(x.dtype), jnp.zeros(len(self._codes), x.dtype)])
         nodes = self._codes, self._operands, self._weights.astype(x.dtype), self._written

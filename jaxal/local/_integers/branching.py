@@ -60,8 +60,8 @@ class BranchAndBound(Local):
         own, strategy = jnp.split(draws, [solver.draws])
         tree = None
         if in_tree:
-            box = (jnp.where(start.held, space.clip(start.x), bound) for bound in space._bounds)
-            tree = nodes.root(*box, Strategy._make(strategy))
+            lower, upper = (jnp.where(start.held, space.clip(start.x), bound) for bound in space._bounds)
+            tree = nodes.root(lower, upper, Strategy._make(strategy))
         else:
             start = start._replace(held=start.held | (space.step > 0))
         solve = solver.start(

@@ -16,21 +16,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import argmin, indices, put, take, uniform
+from jaxal._base.arrays import argmin, indices, take, uniform, with_row
 from jaxal._problem.space import Space
 from jaxal._run import kkt
 from jaxal._run.evaluation import Point
 
 _STAY, _DESCEND, _BACKTRACK = range(3)
 
-# The values of these constants were tuned.
 _MOST_OPEN = 128  # nodes; the least promising is forgotten for a better one
-_ON_GRID = 1e-4  # the distance, in grid steps, that is negligible
+_NEARLY_ON_GRID = 1e-4  # in grid steps: so near, one more solve with the variable fixed does the rest
 _MOST_FRACTIONAL_CHANCE = 0.5  # that a search splits the variable farthest off its grid, and not the nearest
 _MOST_FRACTIONAL_NOISE = 0.2  # the most that chance adds to a distance under that rule
-_LOWER_BOUND_DELAY = (
-    0.5  # rounding up from zero settles more than rounding down, as in a choice of one in many
-)
+_LOWER_BOUND_DELAY = 0.5  # rounding up from zero settles more than rounding down, as in a choice of one
 _CONVEX_CHANCE = 0.5  # that a search prunes by the linear model
 _DEPTH_FIRST_CHANCE = 0.75  # the deepest node soon gives a grid point; that of least bound undoes a mistake
 # With no feasible point nothing is pruned, and a relaxation that misleads would starve the population.
@@ -90,7 +87,7 @@ def assumes_convexity(tree: Tree) -> Array:
 def off_grid(x: Array, space: Space) -> Array:
     """Each variable's distance from its grid in steps; 0 if that is negligible."""
     distance = jnp.abs(x - space.project(x)) / jnp.where(space.step > 0, space.step, 1)
-    return jnp.where(distance > _ON_GRID, distance, 0)
+    return jnp.where(distance > _NEARLY_ON_GRID, distance, 0)
 
 
 def cutoff(best: Point) -> Array:
@@ -157,7 +154,7 @@ def descend(tree: Tree, x: Array, space: Space, draws: Array) -> Tree:
 def _branching_variable(
     strategy: Strategy, distance: Array, rounds_above_lower: Array, draws: Array
 ) -> Array:
-    """A mask of the variable to split: the nearest to its grid or the farthest, blurred by the `draws`."""
+    """A mask of the variable to split: the nearest to its grid or the farthest, perturbed by the `draws`."""
     nearest_first = (
         jnp.where(rounds_above_lower, 0, _LOWER_BOUND_DELAY) + distance + draws * strategy.randomness
     )
@@ -170,9 +167,7 @@ def _leave_open(nodes: Node, node: Node, wanted: Array) -> Node:
     """Put `node` in an empty slot, or in that of the worst node if it is better."""
     slot = argmin(-nodes.bound)
     fits = wanted & (node.bound < take(nodes.bound, slot))
-    return jax.tree.map(
-        lambda rows, row: put(rows, slot, jnp.where(fits, row, take(rows, slot))), nodes, node
-    )
+    return jax.tree.map(lambda rows, row: with_row(rows, jnp.where(fits, slot, -1), row), nodes, node)
 
 
 def backtrack(tree: Tree, below: Array, *, deepest: Array) -> Tree:
@@ -182,6 +177,6 @@ def backtrack(tree: Tree, below: Array, *, deepest: Array) -> Tree:
     slot = argmin(jnp.where(nodes.bound < below, rank, jnp.inf))
     return tree._replace(
         node=jax.tree.map(lambda rows: take(rows, slot), nodes),
-        open=nodes._replace(bound=put(nodes.bound, slot, jnp.array(jnp.inf))),
+        open=nodes._replace(bound=with_row(nodes.bound, slot, jnp.array(jnp.inf))),
         backtracks=tree.backtracks + 1,
     )

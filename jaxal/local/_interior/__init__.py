@@ -11,12 +11,15 @@ where the slacks s are the distances of x and w to their bounds. The files, in o
     iteration    the parts of a step
     starting     the first point, duals and scales
     newton       the Newton step
-    schedule     the choice of μ, and of the width over which kinks are rounded
+    schedule     the choice of μ, and of the width over which kinks are smoothed
     line_search  the test of a trial point
+    safeguards   how a step that fares badly changes the next
     termination  the tests for the end
     structure    the choice of sparse or dense, and of an exact Hessian or L-BFGS
     derivatives  with `lbfgs`: the derivatives in those forms
-    linear       with `band`: the Newton system's solution
+    linear       with `banded`: the Newton system's solution
+
+Constants with no source were set by trial, as "auto" was developed on the suites of docs/performance.md.
 """
 
 import dataclasses

@@ -39,7 +39,7 @@ class Safeguards(NamedTuple):
     last_convexity: Array  # the last δ that a failed factorisation led to
     softness: Array  # κ: how far a step may miss the linearised constraints
     funnel: Array  # the largest scaled violation that a step for the Lagrangian may lead to
-    caution: Array  # the curvature that is added beside the kinks; see `smoothing`
+    majorisation: Array  # at 1 the quadratic model is never below a smoothed kink; see `smoothing`
     next_smoothing: Array  # the width of the kinks that steps aim at
 
 
@@ -53,7 +53,7 @@ class Step(NamedTuple):
     smoothing: Array
     length: Array  # of the next trial; 0 asks for a new step
     dual_length: Array
-    band: Array  # the upper bound of each w; that of an equality's lower bound is its negative
+    high: Array  # the upper bound of each w; that of an equality's lower bound is its negative
     compliance: Array  # for each constraint, the miss for a unit change of its multiplier
     penalty_slope: Array  # of the augmented Lagrangian along the step
     lagrangian_slope: Array
@@ -86,7 +86,7 @@ class Iterate(NamedTuple):
     """A point, and the step that is planned from it."""
 
     point: Point
-    values: Array  # the objective and the constraints there, with their kinks rounded
+    values: Array  # the objective and the constraints there, with their kinks smoothed
     smoothing: Array  # the width over which they are
     lower: Array  # the bounds of x in this solve
     upper: Array
@@ -122,13 +122,12 @@ def signed(pair: Array) -> Array:
     return pair[1] - pair[0]
 
 
-def residual(iterate: Iterate, values: Array, slacks: Array, band: Array) -> Array:
+def residual(iterate: Iterate, values: Array, slacks: Array, high: Array) -> Array:
     """c - w for these `values` and `slacks`. w is read from its nearer bound, and is 0 if it has none."""
     size = iterate.lower.size
     (has_lower, has_upper), (above, below) = iterate.barrier.present[:, size:], slacks[:, size:]
-    return values[1:] - jnp.where(
-        has_lower & (above < below), above - band, jnp.where(has_upper, band - below, 0)
-    )
+    w = jnp.where(has_lower & (above < below), above - high, jnp.where(has_upper, high - below, 0))
+    return values[1:] - w
 
 
 def violation(iterate: Iterate, residuals: Array) -> Array:

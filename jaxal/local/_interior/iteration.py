@@ -1,17 +1,16 @@
-"""One step of the search, which holds no loop:
+"""One step of the search, which holds no loop. `Step.length` says what is due: a trial, or if it is 0 a plan.
 
-    1. Evaluate the trial point, if a step is planned.                       `_try`
-    2. If it is rejected, shorten the step; that is all for now.
-    3. If it is accepted, move there and take the derivatives.               `_move`, `_differentiate`
-    4. Factorise, and plan the next step. If that fails, raise δ instead.    `newton.plan`
+    1. Evaluate the trial point.                                                       `_try`
+       If it is rejected, shorten the step; after too many, ask for another.           `_backtrack`
+       If it is accepted, move there, and take the derivatives.                        `_move`
+    2. Unless a shorter trial is due, factorise and plan the next step.                `newton.plan`
+       If the system is not definite, raise δ, and leave the plan to the next step.
 
 So a backtrack or a second factorisation is a step of its own, and in a batch no search waits for another's.
 
-There is no restoration phase. After a short step the constraints are made softer and their multipliers are
-forgotten, so that the next steps minimise a quadratic penalty, which needs no consistent linearisation.
-Long steps make them stiff again.
-
-The values of the constants were tuned.
+A solve ends, since each step raises a count that `termination` limits. An accepted trial raises `iteration`,
+a rejected one `trials` and in the end `failures`, and a failed factorisation δ. Only an accepted trial resets
+`failures`, and δ falls only once a factorisation has succeeded.
 """
 
 from typing import Any
@@ -25,22 +24,16 @@ from jaxal._derivatives.jacobians import stacked, values
 from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
-from jaxal.local._interior import lbfgs, line_search, newton, starting, termination
+from jaxal.local._interior import lbfgs, line_search, newton, safeguards, starting, termination
 from jaxal.local._interior.derivatives import differentiate, transpose_times
-from jaxal.local._interior.iterate import Iterate, residual, signed, violation
+from jaxal.local._interior.iterate import Iterate, Safeguards, residual, signed, violation
 from jaxal.local._interior.structure import Structure
 
-_BACKTRACK = 0.4
+_BACKTRACK = 0.4  # the ratio of one trial's length to the last's
 _MOST_TRIALS = 5  # then the step is planned anew with a larger δ, as in a trust region
-_SHORT, _LONG = 0.1, 0.5  # step lengths
-_FAR = 1e-2  # below this violation, it is the Hessian and not the constraints that a backtrack blames
-_SOFTENING, _MOST_SOFTNESS = 30, 1e-2
-_CONVEXITY_GROWTH, _CONVEXITY_DECAY = 8, 4  # Ipopt has 8 and 3
-_NEGLIGIBLE_CONVEXITY = 1e-2  # of the last δ that was needed: below it, 0 is tried
 _DUAL_RANGE = 1e10  # Ipopt's limit on how far s z may stray from μ
 _SCALE_DECAY = 0.3  # the objective's scale follows a vanishing gradient no faster than this
-_CAUTION_GROWTH, _CAUTION_DECAY, _LEAST_CAUTION = 10, 0.7, 1e-2  # after a backtrack, and a full step
-_DOMAIN_SMOOTHING = 1e-3
+_DOMAIN_SMOOTHING = 1e-3  # the factor on the kinks' width, if the smoothed model is not finite at the start
 _BAND_OPENS = 10  # once μ is below this many times what an equality's band is likely worth
 
 
@@ -61,7 +54,8 @@ def advance(
     def plan() -> tuple[Iterate, Array]:
         planned, measures = newton.plan(structure, iterate, search)
         planned, over = termination.check(planned, measures, ledger.best, max_iterations)
-        return select(measures.is_solved, planned, _convexify(iterate, _CONVEXITY_GROWTH)), over
+        failed = _plan_anew(iterate, safeguards.after_failed_factorisation(iterate.safeguards))
+        return select(measures.is_solved, planned, failed), over
 
     iterate, over = lax.cond(iterate.step.length == 0, plan, lambda: (iterate, no))
     return iterate, ledger, over | termination.is_broken(iterate)
@@ -79,88 +73,68 @@ def _try(
         found = values(structure.model, point.x, _args(structure, iterate, smoothing, search))
     slacks = line_search.trial_slacks(iterate, found)
     accepted, funnel = line_search.test(iterate, found, slacks)
-    is_first = progress.iteration == 0
     is_finite = (point.fun < jnp.inf) & jnp.isfinite(jnp.sum(found))
+    # The start has nothing to be tested against. If the true model fails there, `termination` ends the solve.
+    is_first = progress.iteration == 0
     accepted = jnp.where(is_first, is_finite | (point.fun == jnp.inf), is_finite & accepted)
+    guards = iterate.safeguards._replace(funnel=jnp.where(is_first, jnp.inf, funnel))
 
-    moved = _move(
-        iterate._replace(values=found, smoothing=smoothing),
-        point,
-        slacks,
-        jnp.where(is_first, jnp.inf, funnel),
-        search,
+    moved = _move(iterate._replace(values=found, smoothing=smoothing, safeguards=guards), point, slacks)
+    rejected, has_multipliers = _backtrack(iterate)
+    return select(accepted, _open_bands(moved, search), rejected), ledger, accepted | has_multipliers
+
+
+def _backtrack(iterate: Iterate) -> tuple[Iterate, Array]:
+    """Shorten a step whose trial was rejected, or give it up. Also whether the multipliers have changed."""
+    step, progress = iterate.step, iterate.progress
+    # Smoothed kinks may lead out of the model's domain, where the true ones do not.
+    iterate = iterate._replace(
+        smoothing=jnp.where(progress.iteration == 0, _DOMAIN_SMOOTHING * iterate.smoothing, iterate.smoothing)
     )
     shortened = iterate._replace(
-        # Rounded kinks may lead out of the model's domain, where the true ones do not.
-        smoothing=jnp.where(is_first, _DOMAIN_SMOOTHING * iterate.smoothing, iterate.smoothing),
         step=step._replace(length=_BACKTRACK * step.length),
         progress=progress._replace(trials=progress.trials + 1),
     )
-    is_failure = ~accepted & (progress.trials + 1 == _MOST_TRIALS)
+    is_failure = progress.trials + 1 == _MOST_TRIALS
     # The first Hessian lacks the equalities' curvature. If its step fails, take it anew with multipliers.
-    is_anew = is_failure & (progress.iteration == 1) & (progress.failures == 0)
-    rejected = select(is_failure, _give_up_step(shortened, is_anew), shortened)
-    return select(accepted, moved, rejected), ledger, accepted | is_anew
-
-
-def _give_up_step(iterate: Iterate, keeps_multipliers: Array) -> Iterate:
-    """Ask for a shorter and softer step in place of one whose line search failed."""
-    progress, safeguards = iterate.progress, iterate.safeguards
-    change = jnp.where(keeps_multipliers & iterate.is_equality, iterate.step.multipliers, 0)
-    iterate = iterate._replace(
-        multipliers=iterate.multipliers + change,
-        safeguards=safeguards._replace(
-            softness=jnp.minimum(_SOFTENING * safeguards.softness, _MOST_SOFTNESS)
-        ),
+    learns = is_failure & (progress.iteration == 1) & (progress.failures == 0)
+    failed = iterate._replace(
+        multipliers=iterate.multipliers + jnp.where(learns & iterate.is_equality, step.multipliers, 0),
         progress=progress._replace(trials=jnp.int32(0), failures=progress.failures + 1),
     )
-    return _convexify(iterate, _BACKTRACK**-_MOST_TRIALS)
+    failed = _plan_anew(failed, safeguards.after_failed_search(iterate.safeguards, _BACKTRACK**-_MOST_TRIALS))
+    return select(is_failure, failed, shortened), learns
 
 
-def _move(iterate: Iterate, point: Point, slacks: Array, funnel: Array, search: Search) -> Iterate:
-    """Take the accepted step in the duals too, and adapt the safeguards to how it went."""
-    step, barrier, safeguards, progress = iterate.step, iterate.barrier, iterate.safeguards, iterate.progress
-    theta = violation(iterate, residual(iterate, iterate.values, slacks, step.band))
-    is_short = (step.length < _SHORT) & (
-        theta > jnp.where(progress.trials == 0, starting.least_softness(theta.dtype), _FAR)
-    )
+def _plan_anew(iterate: Iterate, guards: Safeguards) -> Iterate:
+    """Ask for a new step from the same point, with these safeguards."""
+    step = iterate.step._replace(length=jnp.zeros_like(iterate.step.length))
+    return iterate._replace(safeguards=guards, step=step)
+
+
+def _move(iterate: Iterate, point: Point, slacks: Array) -> Iterate:
+    """Go to an accepted trial, take the step in the duals too, and ask for the next."""
+    step, barrier, progress, n = iterate.step, iterate.barrier, iterate.progress, point.x.size
+    theta = violation(iterate, residual(iterate, iterate.values, slacks, step.high))
+    is_short = safeguards.is_short(step.length, progress.trials, theta)
+
     centred = barrier.mu / slacks
-    duals = jnp.clip(
-        barrier.duals + step.dual_length * step.duals, centred / _DUAL_RANGE, centred * _DUAL_RANGE
-    )
-    barrier = barrier._replace(slacks=slacks, duals=jnp.where(barrier.present, duals, 0))
+    duals = barrier.duals + step.dual_length * step.duals
+    duals = jnp.where(barrier.present, jnp.clip(duals, centred / _DUAL_RANGE, centred * _DUAL_RANGE), 0)
     multipliers = jnp.where(is_short, 0, iterate.multipliers + step.dual_length * step.multipliers)
-    multipliers = jnp.where(
-        barrier.present[1, point.x.size :], signed(barrier.duals)[point.x.size :], multipliers
-    )
-
-    softness = safeguards.softness * jnp.where(
-        is_short, _SOFTENING, jnp.where(step.length > _LONG, 1 / _SOFTENING, 1)
-    )
-    # δ falls after a full step, and rises after two backtracks.
-    convexity = safeguards.convexity * jnp.where(progress.trials == 0, 1 / _CONVEXITY_DECAY, 1)
-    convexity *= jnp.where(progress.trials > 1, _CONVEXITY_DECAY, 1)
-    safeguards = safeguards._replace(
-        softness=jnp.clip(softness, starting.least_softness(theta.dtype), _MOST_SOFTNESS),
-        convexity=jnp.where(convexity < _NEGLIGIBLE_CONVEXITY * safeguards.last_convexity, 0, convexity),
-        funnel=funnel,
-        caution=jnp.clip(
-            safeguards.caution * jnp.where(progress.trials > 0, _CAUTION_GROWTH, _CAUTION_DECAY),
-            _LEAST_CAUTION,
-            1,
-        ),
-    )
     moved = iterate._replace(
         point=point,
-        multipliers=multipliers,
-        barrier=barrier,
-        safeguards=safeguards,
-        step=step._replace(x=point.x - iterate.point.x, length=jnp.zeros_like(step.length)),
+        # Where w has bounds, their duals are the multiplier.
+        multipliers=jnp.where(barrier.present[1, n:], signed(duals)[n:], multipliers),
+        barrier=barrier._replace(slacks=slacks, duals=duals),
+        step=step._replace(x=point.x - iterate.point.x),  # as it was taken, for L-BFGS
         progress=progress._replace(
             iteration=progress.iteration + 1, trials=jnp.int32(0), failures=jnp.int32(0), was_short=is_short
         ),
     )
-    return _open_bands(moved, search)
+    return _plan_anew(
+        moved, safeguards.after_step(iterate.safeguards, step.length, progress.trials, is_short)
+    )
 
 
 def _open_bands(iterate: Iterate, search: Search) -> Iterate:
@@ -184,11 +158,8 @@ def _differentiate(
     structure: Structure, iterate: Iterate, ledger: Ledger, search: Search
 ) -> tuple[Iterate, Ledger]:
     """Take the derivatives at a new point, and with them the scales."""
-    args, y, old = (
-        _args(structure, iterate, iterate.smoothing, search),
-        iterate.multipliers,
-        iterate.derivatives,
-    )
+    y, old = iterate.multipliers, iterate.derivatives
+    args = _args(structure, iterate, iterate.smoothing, search)
     ledger, new = differentiate(structure, iterate.point, y, iterate.free, args, ledger, search)
     if not structure.exact:
         jacobian = jax.tree.map(jnp.subtract, new.jacobian, old.jacobian)
@@ -199,24 +170,11 @@ def _differentiate(
     objective = jnp.maximum(objective, kkt.objective_size(0, scales.first))
     iterate = iterate._replace(derivatives=new, scales=scales._replace(objective=objective))
     is_first = iterate.progress.iteration == 1
-    return lax.cond(
-        is_first, lambda: starting.initialise(structure, iterate, search), lambda: iterate
-    ), ledger
-
-
-def _convexify(iterate: Iterate, growth: float) -> Iterate:
-    """Raise δ, and ask for a new step."""
-    safeguards = iterate.safeguards
-    convexity = jnp.maximum(growth * safeguards.convexity, safeguards.last_convexity / _CONVEXITY_DECAY)
-    return iterate._replace(
-        safeguards=safeguards._replace(convexity=convexity, last_convexity=convexity),
-        step=iterate.step._replace(length=jnp.zeros_like(convexity)),
-    )
+    iterate = lax.cond(is_first, lambda: starting.initialise(structure, iterate, search), lambda: iterate)
+    return iterate, ledger
 
 
 def _args(structure: Structure, iterate: Iterate, smoothing: Array, search: Search) -> list[Any]:
-    return (
-        [*search._task.args, iterate.safeguards.caution, smoothing]
-        if structure.is_smoothed
-        else search._task.args
-    )
+    """The data of `Structure.model`."""
+    own = [iterate.safeguards.majorisation, smoothing] if structure.is_smoothed else []
+    return [*search._task.args, *own]

@@ -5,7 +5,7 @@
 Eliminating u leaves K = H + Δ + Jᵀ D J, which is positive definite exactly when the full system has the
 inertia of a minimum (Nocedal and Wright, 2006, chapter 19). So Cholesky's method both solves and tests it.
 
-Terms of low rank, Uᵀ V⁻¹ U, stay out of the factorisation: the L-BFGS pairs, and dense rows beside a band.
+Terms of low rank, Uᵀ V⁻¹ U, stay out of the factorisation: the L-BFGS pairs, and dense rows if K is banded.
 They enter by the Sherman-Morrison-Woodbury formula, through the small matrix V + U K⁻¹ Uᵀ.
 """
 
@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxal._base.linear import solve_square
 from jaxal.local._interior import lbfgs
-from jaxal.local._interior.band import cholesky_solve
+from jaxal.local._interior.banded import cholesky_solve
 from jaxal.local._interior.derivatives import Derivatives, transpose_times
 from jaxal.local._interior.structure import Structure
 
@@ -31,7 +31,7 @@ def solve(
         diagonal += at.hessian.diagonal
         rows, middle = lbfgs.compact(at.hessian)
         terms.append((rows, middle, jnp.zeros((len(rows), len(a)), a.dtype)))
-    if structure.band is not None and dense_rows.size:
+    if structure.banded is not None and dense_rows.size:
         terms.append((jacobian.dense, jnp.diag(1 / weights[dense_rows]), b[:, dense_rows].T))
         b = b.at[:, dense_rows].set(0)
     right = -(a + jax.vmap(lambda row: transpose_times(structure, jacobian, weights * row))(b)).T
@@ -54,8 +54,8 @@ def _solve_factorised(
     entries = (sparse * weights[structure.jacobian.rows])[first] * sparse[second]
     if structure.hessian is not None:
         entries = jnp.concatenate([entries, at.hessian])
-    if structure.band is not None:
-        return structure.band.solve(entries, diagonal, right)
+    if structure.banded is not None:
+        return structure.banded.solve(entries, diagonal, right)
     matrix = jnp.diag(diagonal) + dense.T @ (weights[structure.dense_rows][:, None] * dense)
     if structure.exact and structure.hessian is None:
         matrix += at.hessian

@@ -13,8 +13,6 @@ C_i is the softness κ times the response of constraint i to a unit force, had H
 
 The step is linear in μ, and in the change of the kinks' width. So it is solved for as a sum, and `schedule`
 chooses both afterwards, at no cost.
-
-The values of the constants were tuned.
 """
 
 from typing import NamedTuple
@@ -61,8 +59,8 @@ class _Direction(NamedTuple):
 def plan(structure: Structure, iterate: Iterate, search: Search) -> tuple[Iterate, Measures]:
     """The iterate with its next step and its new μ."""
     barrier, y, n = iterate.barrier, iterate.multipliers, iterate.lower.size
-    rounding, band = _bands(structure, iterate, search)
-    r = residual(iterate, iterate.values, barrier.slacks, band)
+    rounding, high = _bands(structure, iterate, search)
+    r = residual(iterate, iterate.values, barrier.slacks, high)
     parts, compliance = _directions(structure, iterate, r)
 
     def direction(mu: Array, smoothing: Array) -> _Direction:
@@ -86,12 +84,12 @@ def plan(structure: Structure, iterate: Iterate, search: Search) -> tuple[Iterat
         smoothing=smoothing - iterate.smoothing,
         length=jnp.minimum(_to_boundary(barrier.slacks, ds, share), longest),
         dual_length=_to_boundary(barrier.duals, dz, share),
-        band=band,
+        high=high,
         compliance=compliance,
         penalty_slope=d.slope(y + r / compliance),
         lagrangian_slope=d.slope(y + d.multipliers),
         # Narrowing the kinks changes the function that is searched.
-        noise=gap.noise + gap.blur * (1 - smoothing / iterate.smoothing),
+        noise=gap.noise + gap.of_kinks * (1 - smoothing / iterate.smoothing),
         rounding=rounding,
     )
 

@@ -5,10 +5,8 @@ Everything is measured in units of the objective, so no scaling of variables or 
     lowered   when the step promises little more than the barrier itself costs (Fiacco and McCormick, 1968);
     raised    after a short step, when a violation worth far more than μ drives the point into its bounds.
 
-Rounded kinks are narrowed, together with μ, once the problem is solved for their width and the barrier costs
-less than they do. They are also narrowed when it is their rounding that makes the problem infeasible.
-
-The values of the constants were tuned.
+Smoothed kinks are narrowed, together with μ, once the problem is solved for their width and the barrier costs
+less than they do. They are also narrowed when it is their smoothing that makes the problem infeasible.
 """
 
 from typing import NamedTuple
@@ -36,7 +34,7 @@ class Gap(NamedTuple):
     error: Array  # what the Newton step promises, and `owed`
     owed: Array  # what the violation is worth
     complementarity: Array  # what the barrier costs
-    blur: Array  # what the rounding of kinks costs
+    of_kinks: Array  # what the smoothing of kinks costs
     violation: Array  # θ
     size: Array  # what all these are measured against
     noise: Array  # the Lagrangian's rounding error
@@ -45,7 +43,7 @@ class Gap(NamedTuple):
     @property
     def remaining(self) -> Array:
         """All that the objective could still change by."""
-        return self.error + self.complementarity + self.blur
+        return self.error + self.complementarity + self.of_kinks
 
 
 def gap(
@@ -57,16 +55,16 @@ def gap(
     noise = kkt.noise(fun, prices @ rounding)
     # A feasible set with no interior cannot give the margin that the constraints are aimed inside.
     owed = jnp.abs(multipliers) @ jnp.maximum(jnp.abs(r) - 2 * kkt.margin(dtype) * rounding, 0)
-    blur, tolerance = jnp.zeros_like(fun), kkt.accuracy(dtype) * size
+    of_kinks, tolerance = jnp.zeros_like(fun), kkt.accuracy(dtype) * size
     if structure.is_smoothed:
         errors = jnp.abs(iterate.values - stacked(iterate.point.values))
-        blur = errors[0] + prices @ errors[1:]
+        of_kinks = errors[0] + prices @ errors[1:]
         tolerance = jnp.minimum(_KINK_TOLERANCE * tolerance, kkt.resolution(size) / 2)
     return Gap(
         error=jnp.abs(slope) + owed,
         owed=owed,
         complementarity=jnp.sum(iterate.barrier.slacks * iterate.barrier.duals),
-        blur=blur,
+        of_kinks=of_kinks,
         violation=violation(iterate, r),
         size=size,
         noise=noise,
@@ -77,17 +75,17 @@ def gap(
 def choose(structure: Structure, iterate: Iterate, gap: Gap) -> tuple[Array, Array]:
     """The μ and the width for the next step."""
     bounds = jnp.maximum(jnp.sum(iterate.barrier.present), 1).astype(gap.size.dtype)
-    cost, is_blurred = iterate.barrier.mu * bounds, gap.blur > gap.tolerance / 2
-    allowed = jnp.minimum(_CENTRED * cost, jnp.where(is_blurred, _SETTLED * gap.blur, jnp.inf))
+    cost, is_too_smooth = iterate.barrier.mu * bounds, gap.of_kinks > gap.tolerance / 2
+    allowed = jnp.minimum(_CENTRED * cost, jnp.where(is_too_smooth, _SETTLED * gap.of_kinks, jnp.inf))
     is_centred = gap.error <= jnp.maximum(allowed, gap.tolerance)
 
     decay = jnp.minimum(_BARRIER_DECAY, jnp.sqrt(cost / gap.size))
-    lowered = jnp.maximum(decay * cost, _LAST_BARRIER * jnp.maximum(gap.tolerance, gap.blur))
+    lowered = jnp.maximum(decay * cost, _LAST_BARRIER * jnp.maximum(gap.tolerance, gap.of_kinks))
     raised = jnp.maximum(cost, jnp.where(iterate.progress.was_short, _RAISED_BARRIER * gap.owed, 0))
     width = jnp.minimum(iterate.safeguards.next_smoothing, iterate.smoothing)
     if structure.is_smoothed:
-        is_settled = is_centred & (cost <= jnp.maximum(gap.blur, gap.tolerance))
-        is_settled &= is_blurred | ~iterate.point.feasible
+        is_settled = is_centred & (cost <= jnp.maximum(gap.of_kinks, gap.tolerance))
+        is_settled &= is_too_smooth | ~iterate.point.feasible
         lowered = jnp.where(
             is_settled, jnp.maximum(_SMOOTHING_DECAY * cost, _LAST_BARRIER * gap.tolerance), lowered
         )

@@ -2,8 +2,6 @@
 
 A cold start is pushed well inside the bounds, with a barrier parameter to match. A warm one is taken to be
 near a solution: it is pushed less, and its duals come from the multipliers that it was given.
-
-The values of the constants were tuned.
 """
 
 import jax
@@ -12,9 +10,9 @@ from jax import Array
 
 from jaxal._run import kkt
 from jaxal._run.search import Search
-from jaxal.local._interior import lbfgs
+from jaxal.local._interior import lbfgs, safeguards
 from jaxal.local._interior.derivatives import hessian_diagonal, times, transpose_times, zero_derivatives
-from jaxal.local._interior.iterate import Barrier, Iterate, Progress, Retry, Safeguards, Scales, Step, signed
+from jaxal.local._interior.iterate import Barrier, Iterate, Progress, Retry, Scales, Step, signed
 from jaxal.local._interior.structure import SMALL, Structure
 
 _COLD_PUSH, _WARM_PUSH = 1e-2, 1e-4  # the least slack, as a share of its variable's or constraint's scale
@@ -22,14 +20,7 @@ _FIRST_BARRIER = 3  # times the push: μ as a share of the objective's typical s
 _FLAT = 1e-2  # where a gradient vanishes, this share of the curvature or the value stands for it
 _DAMPING_DISTANCE = 10  # a variable that only a lone bound acts on comes to rest so many first slacks away
 _STALE = 1e3  # a scale is out of date once it has fallen by this factor
-_FIRST_CONVEXITY = 1e-4
 _FIRST_SMOOTHING = 0.1
-_SOFTNESS_POWER = 0.57  # eps to this power is 1e-9 in float64: a stiffer system would lose H in rounding
-
-
-def least_softness(dtype: jnp.dtype) -> float:
-    """The κ of a step that is to meet the linearised constraints."""
-    return float(jnp.finfo(dtype).eps) ** _SOFTNESS_POWER
 
 
 def first_iterate(
@@ -58,14 +49,7 @@ def first_iterate(
             present=pairs != 0, slacks=pairs + 1, duals=pairs, mu=zero, damping=jnp.zeros_like(x)
         ),
         scales=Scales(first=zero, objective=zero, constraints=each + 1),
-        safeguards=Safeguards(
-            convexity=zero,
-            last_convexity=zero + _FIRST_CONVEXITY,
-            softness=zero + least_softness(x.dtype),
-            funnel=zero + jnp.inf,
-            caution=zero + 1,
-            next_smoothing=zero + _FIRST_SMOOTHING,
-        ),
+        safeguards=safeguards.first(zero + _FIRST_SMOOTHING),
         step=Step(
             x=jnp.zeros_like(x),
             slacks=pairs,
@@ -74,7 +58,7 @@ def first_iterate(
             smoothing=zero,
             length=zero + 1,
             dual_length=zero,
-            band=each,
+            high=each,
             compliance=each + 1,
             penalty_slope=zero,
             lagrangian_slope=zero,

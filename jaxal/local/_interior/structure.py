@@ -2,7 +2,7 @@
 
     Jacobian       the sparse rows compressed, and the objective's and other dense rows in full;
     Hessian        compressed if it is sparse, else in full; L-BFGS if that is too costly or does not exist;
-    factorisation  as a band if that is much cheaper, else dense.
+    factorisation  banded if that is much cheaper, else dense.
 
 Work is estimated from the traces, in elementwise operations. The constants are estimates too, and choose
 between ways that are all correct.
@@ -25,14 +25,14 @@ from jaxal._problem import analysis
 from jaxal._problem.model import Model
 from jaxal._problem.smoothing import smoothed
 from jaxal.local._interior import lbfgs
-from jaxal.local._interior.band import Band
+from jaxal.local._interior.banded import Banded
 
 HESSIANS = ("auto", "exact", "lbfgs")
 
 SMALL = 50  # up to so many variables, dense arithmetic is as fast as any, and quicker to compile
 _DENSE_SHARE = 1 / 8  # a row with this share of the variables is assembled faster by a matrix product
-_BAND_GAIN = 4  # a band must save this factor of the multiplications, since its blocks are small
-# Dense rows outside the band cannot make up for negative curvature in it, which then slows the search. So
+_BANDED_GAIN = 4  # a banded matrix must save this factor of the multiplications, since its blocks are small
+# Dense rows outside a banded matrix cannot make up for its negative curvature, which slows the search. So
 # up to this many variables an exact Hessian is factorised together with them.
 _MOST_TOGETHER = 500
 _QUASI_NEWTON_ITERATIONS = 10  # that do the work of one with exact Hessians, roughly
@@ -47,7 +47,7 @@ class Structure:
         model: What is differentiated. If `is_smoothed`, it takes the width of its kinks after its `args`.
         mode: "forward", "reverse" or "finite", for the dense rows.
         exact: Whether the Hessian is. It is then compressed by `hessian`, or dense if that is None.
-        band: None for a dense factorisation.
+        banded: None for a dense factorisation.
         claims: What all this takes for granted of the model.
     """
 
@@ -57,7 +57,7 @@ class Structure:
     jacobian: Compression
     exact: bool
     hessian: Compression | None = None
-    band: Band | None = None
+    banded: Banded | None = None
     claims: tuple[Claim, ...] = ()
 
     @property
@@ -99,22 +99,22 @@ class Structure:
     def numbers(self) -> int:
         """About how many numbers a Newton system takes."""
         size = self.model.size
-        matrix = size**2 if self.band is None else self.band.numbers
+        matrix = size**2 if self.banded is None else self.banded.numbers
         return matrix + self._low_rank * (size + self._low_rank) + self.dense_rows.size * size
 
     @property
     def _low_rank(self) -> int:
         """The rows that are solved for apart from the factorisation."""
-        return (self.band is not None) * self.dense_rows.size + (not self.exact) * 2 * lbfgs.PAIRS
+        return (self.banded is not None) * self.dense_rows.size + (not self.exact) * 2 * lbfgs.PAIRS
 
     @property
     def solving_work(self) -> float:
         """The work of one Newton system."""
         size, rank = self.model.size, self._low_rank
-        if self.band is None:
+        if self.banded is None:
             multiplications = size**2 * (size / 6 + self.dense_rows.size + rank)
         else:
-            multiplications = self.band.multiplications(rank)
+            multiplications = self.banded.multiplications(rank)
         multiplications += rank**2 * (size + rank)
         return multiplications / analysis.LIBRARY_SPEED + self.numbers + self.entries[0].size
 
@@ -198,5 +198,5 @@ def _with_band(dense: Structure) -> Structure:
     together = dense.hessian is None or (dense.dense_rows.size and size <= _MOST_TOGETHER)
     if size <= SMALL or (dense.exact and together):
         return dense
-    banded = dataclasses.replace(dense, band=Band.of(*dense.entries, size))
-    return banded if _BAND_GAIN * banded.solving_work <= dense.solving_work else dense
+    banded = dataclasses.replace(dense, banded=Banded.of(*dense.entries, size))
+    return banded if _BANDED_GAIN * banded.solving_work <= dense.solving_work else dense

@@ -1,13 +1,11 @@
 """Whether a solve is over. It ends
 
-    converged    when nothing remains to be gained, the Lagrangian is stationary and the constraints are met;
-    stalled      when nothing remains for several iterations, but one of the other two still fails;
-    dominated    when it is converging to a value clearly worse than the run's best;
-    infeasible   when step after step has been blocked, and the violation has not fallen;
-    spent        after too many iterations or failed line searches; or
-    broken       when the model is not finite at the start, or no δ makes the system definite.
-
-The values of the constants were tuned.
+converged    when nothing remains to be gained, the Lagrangian is stationary and the constraints are met;
+stalled      when nothing remains for several iterations, but one of the other two still fails;
+dominated    when it is converging to a value clearly worse than the run's best;
+infeasible   when step after step has been blocked, and the violation has not fallen;
+spent        after too many iterations or failed line searches; or
+broken       when the model is not finite at the start, or no δ makes the system definite.
 """
 
 import jax.numpy as jnp
@@ -37,7 +35,7 @@ def check(iterate: Iterate, measures: Measures, best: Point, max_iterations: int
     has_fallen = point.feasible | (gap.violation < _PROGRESS * progress.least_violation)
     least = jnp.where(has_fallen, gap.violation, progress.least_violation)
     # Across a narrow kink the gradient changes too fast to come to rest, but the step's promise still holds.
-    is_stationary = measures.is_stationary | (gap.blur > gap.noise)
+    is_stationary = measures.is_stationary | (gap.of_kinks > gap.noise)
     progress = progress._replace(
         least_violation=jnp.where(point.feasible, jnp.inf, least),
         blocked=jnp.where(has_fallen, 0, progress.blocked + measures.is_blocked),

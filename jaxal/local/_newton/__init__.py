@@ -19,6 +19,8 @@ Every array of an iteration has the places along its last axis, so a number of e
     discontinuity  a jump of the model, turned into a bound
 
 `_run/places.py` gives the places their starts.
+
+Constants with no source were set by trial, as "auto" was developed on the suites of docs/performance.md.
 """
 
 from typing import NamedTuple
@@ -50,7 +52,7 @@ _WARM_DRAWS = -1.5, 1.0, 0.0
 
 class _State(NamedTuple):
     iterate: Iterate
-    rival: Array
+    cutoff: Array
     is_polishing: Array
     ends: Array
     point: Point  # the best end of the last stretch, a KKT point before any other
@@ -79,7 +81,7 @@ class WideNewton(Wide):
         idle = zeros(jax.eval_shape(lambda: self._begin(x, multipliers, jnp.array(False), key, search)))
         return _State(
             iterate=idle._replace(stage=idle.stage + ENDED),
-            rival=point.fun,
+            cutoff=point.fun,
             is_polishing=jnp.array(False),
             ends=jnp.full(self.places, jnp.nan, point.x.dtype),
             point=point,
@@ -96,7 +98,7 @@ class WideNewton(Wide):
         new = self._begin(starts.x, starts.multipliers, starts.is_warm, key, search)
         return state._replace(
             iterate=select(starts.is_due[None], new, state.iterate),
-            rival=starts.rival,
+            cutoff=starts.cutoff,
             is_polishing=jnp.where(starts.is_due[0], starts.is_polish, state.is_polishing),
         )
 
@@ -107,7 +109,7 @@ class WideNewton(Wide):
         affordable = (task.max_evals - ledger.nfev - live) // (jnp.maximum(live, 1) * _most_evaluations(task))
 
         def advance(turn: Array, old: Iterate) -> Iterate:
-            new = iteration.advance(problem, old, state.rival, self.max_iterations)
+            new = iteration.advance(problem, old, state.cutoff, self.max_iterations)
             return select(old.is_live & (turn < affordable), new, old)
 
         iterate = lax.fori_loop(jnp.int32(0), jnp.int32(_STRETCH), advance, state.iterate)

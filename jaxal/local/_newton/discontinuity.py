@@ -14,7 +14,7 @@ from jaxal.local._newton.problem import Problem
 from jaxal.local._newton.rows import largest
 
 EVALUATIONS = 2 + BISECTIONS  # with both ends of the path
-_PRESSED = 1e-2  # a jump counts if it was met this near, in scaled variables. Tuned
+_PRESSED = 1e-2  # a jump counts if it was met this near, in scaled variables
 
 
 class _Bracket(NamedTuple):
@@ -52,9 +52,9 @@ def bound(problem: Problem, iterate: Iterate, wanted: Array) -> Iterate:
 
     # Under vmap a branch would always be computed, but a loop of at most one turn is skipped.
     zero = jnp.zeros_like(iterate.x[:1])
-    blank = _Bracket(
-        Bisection(iterate.x, iterate.rejected, zero, zero + 4 * len(iterate.x)), zero, zero, zero
-    )
+    # Halved by the first turn, this width puts the middle at the far end for the second.
+    whole = Bisection(iterate.x, iterate.rejected, good=zero, width=zero + 4 * len(iterate.x))
+    blank = _Bracket(whole, zero, zero, zero)
     _, last = lax.while_loop(lambda carried: carried[0], bisect, (jnp.any(wanted), blank))
     is_jump = wanted & (last.rise > 0) & (last.after - last.before >= last.rise / 2)
     lower, upper = last.bisection.bounds(iterate.lower, iterate.upper, is_jump)

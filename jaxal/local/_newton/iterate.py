@@ -1,4 +1,4 @@
-"""What one iteration hands to the next. The values of the constants were tuned."""
+"""What one iteration hands to the next."""
 
 from typing import NamedTuple
 

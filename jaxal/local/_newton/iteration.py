@@ -10,10 +10,8 @@ A barrier problem is solved if the step promises little more than μ, or if a fu
 of second order are small beside μ. Near a solution every iteration then lowers μ.
 
 Once μ is negligible and the KKT conditions hold, a last step for μ = 0 *lands* on the active constraints and
-bounds. A search also ends when it is converging to a point that cannot beat its rival, when its caps show it
+bounds. A search also ends when it is converging to a point that cannot beat its cutoff, when its caps show it
 to be infeasible, and after too many failures or iterations.
-
-The values of the constants were tuned.
 """
 
 import jax
@@ -44,8 +42,8 @@ _MOST_FAILURES = 4
 _LARGEST_CAP = 1e10  # in units of the objective: a constraint that resists so much cannot be met
 
 
-def advance(problem: Problem, iterate: Iterate, rival: Array, max_iterations: int) -> Iterate:
-    """The next iterate. `rival` is the objective at a known optimum."""
+def advance(problem: Problem, iterate: Iterate, cutoff: Array, max_iterations: int) -> Iterate:
+    """The next iterate. `cutoff` is the objective at a known optimum."""
     rows = problem.rows
     iterate, barrier = pose(problem, iterate)
     step = newton.step(rows, iterate, barrier)
@@ -63,7 +61,7 @@ def advance(problem: Problem, iterate: Iterate, rival: Array, max_iterations: in
 
     failures = iterate.failures + (line.length == 0).astype(jnp.int32)
     is_spent = (failures >= _MOST_FAILURES) | (iterate.iteration + 1 >= max_iterations)
-    is_converged, is_hopeless = _tests(problem, iterate, barrier, step, line, is_solved, rival)
+    is_converged, is_hopeless = _tests(problem, iterate, barrier, step, line, is_solved, cutoff)
     stage = jnp.where(is_converged & (mu <= 2 * last_mu), jnp.int32(LANDING), jnp.int32(SEARCHING))
     stage = jnp.where(is_hopeless | is_spent, jnp.int32(ENDED), stage)
 
@@ -98,7 +96,7 @@ def _tests(
     step: newton.Step,
     line: Line,
     is_solved: Array,
-    rival: Array,
+    cutoff: Array,
 ) -> tuple[Array, Array]:
     """Whether the KKT conditions of the barrier problem hold, and whether the search can no longer win."""
     rows, fun, size = problem.rows, barrier.fun, barrier.size
@@ -106,7 +104,7 @@ def _tests(
     is_stationary = jax.vmap(kkt.is_stationary, -1)(
         step.force, barrier.gradient, barrier.scales, fun[0], iterate.first_slope[0]
     )
-    remaining, gap = step.decrement + rows.variables * iterate.mu, fun - rival
+    remaining, gap = step.decrement + rows.variables * iterate.mu, fun - cutoff
     tolerances = kkt.tolerances(problem.task, rows.is_equality)
     is_infeasible = largest(rows.is_elastic & (barrier.v + barrier.limits > tolerances))
     is_dominated = kkt.is_dominated(remaining, gap, resolution)

@@ -3,8 +3,6 @@
 They lie on the arc x + t d + t² e, where d is the Newton step cut short of the bounds, and e its second-order
 correction. A trial is good if it lowers the merit by Armijo's share of what the step promises. In a landing
 the step may reach the bounds, and a trial is good if it meets the constraints' aims.
-
-The values of the constants were tuned.
 """
 
 from typing import NamedTuple

@@ -9,8 +9,6 @@ leaves, for the step d and the change Δv = A d that it makes in the rows,
 The matrix is factorised once, whatever its inertia. Where it is not positive definite the factorisation mends
 its pivots, and the next iterations raise each diagonal entry of H by a growing share of its row's absolute
 sum, called the shift. A shift of 1 is always enough, by Gershgorin's theorem.
-
-The values of the constants were tuned.
 """
 
 from typing import NamedTuple

@@ -15,6 +15,8 @@ A step makes one iteration: `iteration.advance`, then `termination.check`. The f
     termination    the tests for the end, and the update of the penalty
     reflection     a random start, brought inside the linear inequalities
     cpu            faster forms of two operations; no part of the method
+
+Constants with no source were set by trial, as "auto" was developed on the suites of docs/performance.md.
 """
 
 import dataclasses
@@ -42,7 +44,7 @@ from jaxal.local._sqp.iterate import Iterate, first_iterate, is_nearly_feasible,
 _LEAST_FIRST_PENALTY = 0.1
 _FIRST_PENALTY_RANGE = 1000
 _WARM_PENALTY = 1e3  # strong enough to stay at a solution
-# If so many rounds have found nothing feasible, this share of the searches turns to restoration. Tuned.
+# If so many rounds have found nothing feasible, this share of the searches turns to restoration.
 _RESTORATION_ROUND = 4
 _RESTORATION_CHANCE = 0.5
 

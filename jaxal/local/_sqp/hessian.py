@@ -19,7 +19,6 @@ from jax import Array, lax
 from jaxal._base.arrays import unfused
 
 _DAMPING = 0.2  # Powell's value
-# These were tuned.
 _FIRST_STEP = 0.5  # the length of the first unconstrained step, in scaled variables
 _MOST_SCALING = 1.5  # BFGS is slow to unlearn too much curvature, but one step is thin evidence for all of B
 _LEAST_COSINE = 1e-3  # between s and u, below which u would shear the factor until it is singular

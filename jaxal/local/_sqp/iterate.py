@@ -10,7 +10,7 @@ from jaxal._run.evaluation import Point
 from jaxal._run.search import Search
 from jaxal.local._sqp.subproblem import Step, constraints, zero_step
 
-LARGEST_PENALTY = 1e6  # once past this the penalty stops growing, and the problem counts as infeasible. Tuned
+LARGEST_PENALTY = 1e6  # once past this the penalty stops growing, and the problem counts as infeasible
 
 
 class Progress(NamedTuple):

@@ -25,7 +25,6 @@ from jaxal.local._sqp.subproblem import Step, penalty_function, second_order_cor
 Evaluate = Callable[[Ledger, Array], tuple[Ledger, Point]]
 
 _LEAST_RATIO, _MOST_RATIO = 0.1, 0.5  # the usual safeguards on an interpolated length
-# These were tuned.
 _MOST_TRIALS = 12
 _BLIND_RATIO = 0.3  # where the model is not finite, and so there is nothing to interpolate
 _JUMP_AFTER = 2  # trials: the first two may have the same length

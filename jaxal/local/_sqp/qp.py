@@ -33,12 +33,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import argmin, indices, put, take, unfused
+from jaxal._base.arrays import argmin, indices, take, unfused, with_row
 from jaxal._base.pytree import select
 
 _INACTIVE, _ACTIVE = 0, 2  # a capped row has the status ±1, which is the sign of its multiplier
 
-# These were tuned.
 _ROUNDINGS = 4  # a violation of so many rounding errors is none
 _ZERO_ROUNDINGS = 300  # nor is a component of a row of length 1, after the basis has had many updates
 _LIKELY_PRIORITY = 1e4  # a likely row goes first unless another is so many times more violated
@@ -242,7 +241,7 @@ def _change_active_set(state: _State, direction: _Direction, event: _Event, cap:
             slot, jnp.where(direction.from_cap, cap - state.moved, state.moved), state.magnitude
         ),
         cap=jnp.where(slot, cap, state.cap),
-        status=put(
+        status=with_row(
             state.status,
             jnp.where(event.drops, take(state.owner, event.blocker), state.row),
             jnp.where(event.adds, _ACTIVE, jnp.where(event.drops, if_dropped, if_passed)),

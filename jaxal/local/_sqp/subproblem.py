@@ -26,7 +26,7 @@ from jaxal._run.evaluation import Point
 from jaxal._run.search import Search
 from jaxal.local._sqp import cpu, qp
 
-_WEIGHT_FACTOR = 1.5  # times the multiplier: above 1, so that a step towards a band lowers φ. Tuned
+_WEIGHT_FACTOR = 1.5  # times the multiplier: above 1, so that a step towards a band lowers φ
 
 
 class Region(NamedTuple):

@@ -1,4 +1,4 @@
-"""Branch and cut in neighbourhoods of an incumbent, for problems with grids and more than a few variables.
+"""Branch and cut in neighbourhoods of a good point, for problems with grids and more than a few variables.
 
 A continuous solve for each node of a tree costs too much at that size. So the trees are searched on a
 relaxation that a few pivots solve again, and the continuous search is called only at the root and at some
@@ -9,6 +9,7 @@ leaves (Quesada and Grossmann, 1992). The files, in order of reading:
     tree            branching and backtracking
     relaxation      the linear constraints, and cuts of the nonlinear ones
     qp              the active-set method that solves it
+    programme       its data
     layout          which rows it has, and how they are stored
 
 Cuts can mislead on a nonconvex problem. Once one has proved to be so, half of the evaluations go to
@@ -39,10 +40,8 @@ from jaxal.local._integers.cutting.relaxation import Relaxation
 _ALONE, _ROOT, _LEAF, _IDLE = range(4)
 
 _STEPS = 20  # of the continuous search in one of this, whose large state is copied between steps
-_ADOPTION_CHANCE = 0.3  # that a search takes the run's best point for its incumbent, and does not begin anew
-_ASTRAY = (
-    10  # a continuous solve that ends with this violation has found a worse place for cuts than its start
-)
+_ADOPTION_CHANCE = 0.3  # that a search takes the run's best point for its centre, and does not begin anew
+_ASTRAY = 10  # a continuous solve that ends with this violation is a worse point for cuts than its start
 _PROOFS = 2  # of one value end the searching. A single one may have missed that the problem is nonconvex
 
 
@@ -52,7 +51,7 @@ class _State(NamedTuple):
     exploration: Exploration
     relaxation: Relaxation
     adopts: Array
-    credit: Array  # the evaluations made with cuts, less those made alone
+    surplus: Array  # the evaluations made with cuts, less those made alone
     proven: Array  # the last value that a search proved to be the least
     proofs: Array  # how many have
     done: Array
@@ -67,8 +66,8 @@ class BranchAndCut(Local):
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
         space, rows, (own, key) = search.space, self._layout(search), jax.random.split(key)
         relaxed = relaxation.blank(rows) if previous is None else previous.relaxation
-        credit = jnp.int32(0) if previous is None else previous.credit
-        is_alone = relaxation.is_nonconvex(rows, relaxed) & (credit > 0)
+        surplus = jnp.int32(0) if previous is None else previous.surplus
+        is_alone = relaxation.is_nonconvex(rows, relaxed) & (surplus > 0)
         is_alone |= search._hint.is_polish
         start = start._replace(held=start.held & is_alone)
         return _State(
@@ -79,7 +78,7 @@ class BranchAndCut(Local):
             ),
             relaxation=relaxed,
             adopts=uniform(own, ()) < _ADOPTION_CHANCE,
-            credit=credit,
+            surplus=surplus,
             proven=jnp.full_like(start.merit, jnp.inf) if previous is None else previous.proven,
             proofs=jnp.int32(0) if previous is None else previous.proofs,
             done=jnp.array(False),
@@ -111,7 +110,7 @@ class BranchAndCut(Local):
                 is_proven=explored.is_proven | is_settled,
             ),
             relaxation=relaxed,
-            credit=state.credit + jnp.where(role == _ALONE, before - ledger.nfev, ledger.nfev - before),
+            surplus=state.surplus + jnp.where(role == _ALONE, before - ledger.nfev, ledger.nfev - before),
             proven=jnp.where(proves, explored.value, state.proven),
             proofs=jnp.where(proves, jnp.where(is_same, state.proofs, 0) + 1, state.proofs),
             done=jnp.where(role == _ALONE, is_over, (role == _IDLE) & (explored.need == NOTHING)),

@@ -1,17 +1,22 @@
-"""A sequence of trees over one relaxation, each in a neighbourhood of the incumbent.
+"""A sequence of trees over one relaxation, each in a neighbourhood of the *centre*: the best point so far.
 
-A `_turn` solves the current node, evaluates the model at its solution and brings the cuts up to date. Then it
+    BUILD    make the relaxation, in units that suit the centre                   `advance`
+    PLANT    choose a neighbourhood, and begin its tree                           `_plant`
+    TURN     solve the current node, and bring the cuts up to date there          `_turn`
+               stay, if the cuts have moved enough to be worth another *pass*     `_decide`
+               ask for a SOLVE, if they keep moving at a point on the grid
+               branch, if the solution is off the grid; or else backtrack
+             if the tree is finished or has had its turns, BUILD, PLANT or stop   `_end_tree`
+    SOLVE    the caller makes a continuous solve from `x`                         `resume`
 
-    stays       to solve again, if the cuts have moved far, or at all at a point on the grid;
-    asks        for a continuous solve, if they keep moving at a point on the grid;
-    branches    if the solution is off the grid; or
-    backtracks  otherwise.
+Until there is a centre each tree is over the whole box, and so is the long last one on a convex problem.
+To finish one of those proves the centre optimal, if the problem is as convex as it has looked so far.
 
-A tree ends when it is finished or has had its turns, which grow in number while the trees find nothing. Until
-there is an incumbent each tree is over the whole box, and so is the last on a convex problem, which is long.
-To finish one of those proves the incumbent optimal, if the problem is as convex as it has looked so far.
-
-The values of the constants were tuned.
+Why it ends. Every turn lowers `turns`, and nothing but `_plant` raises it. A tree ends at its first branch or
+backtrack with no turns left. A node's own turns could go on, since a SOLVE resets `passes` and wrong cuts can
+lead from one grid point to another and back; so a tree also ends `_OVERTIME` turns later, wherever it is.
+Every tree raises `stalls`, and `_MOST_STALLS` ends the exploration. Only a centre that beats the `cutoff`
+resets that count, which a bounded objective allows a finite number of times, and each costs an evaluation.
 """
 
 from typing import NamedTuple
@@ -19,7 +24,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import index_below, put, take, uniform
+from jaxal._base.arrays import index_below, take, uniform, with_row
 from jaxal._base.pytree import select
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger
@@ -32,57 +37,59 @@ from jaxal.local._integers.cutting.tree import Pseudocosts, Tree
 BUILD, PLANT, TURN, SOLVE, NOTHING = range(5)  # what an exploration needs next
 _STAY, _ASK, _BRANCH, _BACKTRACK = range(4)
 
-_MOST_STALLS = 30  # trees in a row without a better incumbent
+# Effort. More finds more, and takes longer.
+_MOST_STALLS = 30  # trees in a row without a better centre
 _TURNS, _MORE_TURNS = 50, 5  # of a tree, and for each stall
-_DIVE_TURNS = 2  # more for each grid variable, while there is no incumbent
+_DIVE_TURNS = 2  # more for each grid variable, while there is no centre
 _LAST_TURNS = 4000  # about as many as the stalled trees before it have had
 _SOLVE_TURNS = 10  # that a continuous solve counts as
-_STEP_TURNS = 30  # in one `advance`
-
+_OVERTIME = 200  # enough for five continuous solves at a leaf, with all the passes between them
+_STEP_TURNS = 30  # in one `advance`, after which the run can pause
 # The most further solves of a node: at a root, where cuts are in doubt, and elsewhere off the grid.
 _ROOT_PASSES, _DOUBT_PASSES, _PASSES = 10, 2, 1
 # At a leaf, convex cuts converge slowly but surely, and others soon or never.
 _LEAF_PASSES, _NONCONVEX_LEAF_PASSES = 25, 8
-_FAR, _NEAR = 0.03, 1e-4  # in units: a move of the cuts that is worth a solve, and that may undo a cutoff
-_FOLLOWING_CHANCE = (
-    0.5  # that a tree renews the cuts of a nonconvex problem at every node, and not only at leaves
-)
-# A node is given up if it misses its soft cuts by so many units. With no incumbent, each tree allows more.
-_MISSED, _LENIENCE = 0.03, 3.0
+_FOLLOWING_CHANCE = 0.5  # that a tree renews a nonconvex problem's cuts at every node, and not only at leaves
+
+# Distances, in the relaxation's units.
+_FAR = 0.03  # a move of the cuts that is worth a pass, and a miss of the soft ones that gives a node up
+_NEAR = 1e-4  # a move that may undo a cutoff
+_LENIENCE = 3.0  # with no centre, each tree allows so many times the miss of the last
+_OUTGROWN = 30  # a centre so far out calls for new units
+
 _DEAD_END = 0.1  # of the objective's size: the rise that an infeasible node counts as, if there is no cutoff
-_OUTGROWN = 30  # an incumbent of so many units calls for new ones
 _RESOLUTION, _SIZE_RESOLUTION = 1e-6, 1e-7  # of the objective, and of its size: less is no improvement
 
 
 class Exploration(NamedTuple):
     """All but the relaxation."""
 
-    need: Array
+    need: Array  # what comes next, in the outline above
     root: Array  # the solution of the continuous relaxation
-    incumbent: Array  # `root` on the grid until there is one
+    centre: Array  # `root` on the grid until there is one
     value: Array  # its objective; infinite until then
     stalls: Array  # trees since that last fell
-    is_proven: Array
+    is_proven: Array  # whether no point is better
     costs: Pseudocosts
     shares: Array  # of each kind of neighbourhood
     tree: Tree
     kind: Array  # of its neighbourhood
     is_whole: Array  # whether that is the whole box
-    follows: Array
+    follows: Array  # whether it renews the cuts at every node
     turns: Array  # left to it
     passes: Array  # further solves of this node so far
     x: Array  # where cuts are due if `is_given`, or else where a continuous solve is to start
-    is_given: Array
+    is_given: Array  # whether the next turn takes `x` in place of a solve of its node
     asked: Array  # the start of the last such solve
 
 
 class _Node(NamedTuple):
     """What a turn has found."""
 
-    status: Array
+    status: Array  # of `qp`
     x: Array
     is_on_grid: Array
-    bound: Array
+    bound: Array  # the relaxation's objective
     miss: Array  # of the soft cuts
     is_doubtful: Array  # whether a cutoff may be the work of wrong cuts
     moved: Array  # how far the cuts then moved
@@ -94,7 +101,7 @@ def waiting(x: Array, previous: Exploration | None, space: Space) -> Exploration
     return Exploration(
         need=jnp.int32(NOTHING),
         root=x,
-        incumbent=x,
+        centre=x,
         value=jnp.full_like(x[0], jnp.inf),
         stalls=count,
         is_proven=no,
@@ -114,7 +121,7 @@ def waiting(x: Array, previous: Exploration | None, space: Space) -> Exploration
 
 def begin(state: Exploration, root: Array, space: Space) -> Exploration:
     """Set out from the solution of the continuous relaxation."""
-    return state._replace(need=jnp.int32(BUILD), root=root, incumbent=space.project(root))
+    return state._replace(need=jnp.int32(BUILD), root=root, centre=space.project(root))
 
 
 def resume(state: Exploration, x: Array, value: Array, size: Array) -> Exploration:
@@ -129,10 +136,10 @@ def cutoff(value: Array, size: Array) -> Array:
 
 
 def offer(state: Exploration, x: Array, value: Array, size: Array) -> Exploration:
-    """Take a point on the grid as the incumbent if it is better. The first one soon ends its tree."""
+    """Take a point on the grid as the centre if it is better. The first one soon ends its tree."""
     is_first = (value < jnp.inf) & (state.value == jnp.inf)
     return state._replace(
-        incumbent=jnp.where(value < state.value, x, state.incumbent),
+        centre=jnp.where(value < state.value, x, state.centre),
         value=jnp.minimum(value, state.value),
         stalls=jnp.where(value < cutoff(state.value, size), 0, state.stalls),
         turns=jnp.where(is_first, jnp.minimum(state.turns, _SOLVE_TURNS), state.turns),
@@ -146,11 +153,10 @@ def advance(
 
     def build(carry: tuple[Exploration, Relaxation, Ledger]) -> tuple[Exploration, Relaxation, Ledger]:
         state, relaxed, ledger = carry
-        x = jnp.where(state.value < jnp.inf, state.incumbent, state.root)
-        sizes = jnp.maximum(jnp.abs(state.root), jnp.abs(state.incumbent))
-        return state._replace(need=jnp.int32(PLANT)), *relaxation.build(
-            layout, relaxed, x, sizes, ledger, search
-        )
+        x = jnp.where(state.value < jnp.inf, state.centre, state.root)
+        sizes = jnp.maximum(jnp.abs(state.root), jnp.abs(state.centre))
+        relaxed, ledger = relaxation.build(layout, relaxed, x, sizes, ledger, search)
+        return state._replace(need=jnp.int32(PLANT)), relaxed, ledger
 
     # These two loops go round once at most. Unlike a branch, that costs a batch nothing if no run needs it.
     state, relaxed, ledger = lax.while_loop(lambda c: c[0].need == BUILD, build, (state, relaxed, ledger))
@@ -168,16 +174,16 @@ def advance(
 
 
 def _plant(layout: Layout, state: Exploration, is_nonconvex: Array, key: Array, space: Space) -> Exploration:
-    """Begin the next tree, with cuts at the incumbent."""
+    """Begin the next tree, with cuts at the centre."""
     draws = uniform(key, (3 * space.size + 3,)).astype(space.dtype)
     each, (of_kind, of_rule, of_following) = draws[3:].reshape(3, -1), draws[:3]
-    kind, has_incumbent = index_below(of_kind, neighbourhoods.KINDS), state.value < jnp.inf
+    kind, has_centre = index_below(of_kind, neighbourhoods.KINDS), state.value < jnp.inf
     is_last = (state.stalls + 1 == _MOST_STALLS) & ~is_nonconvex
     share = take(state.shares, kind)
-    held = neighbourhoods.held(layout, kind, share, state.incumbent, state.root, each[:2], space)
-    held &= has_incumbent & ~is_last
-    lower, upper = (jnp.where(held, state.incumbent, bound) for bound in space._bounds)
-    dive = jnp.where(has_incumbent, 0, _DIVE_TURNS * jnp.sum(space.step > 0, dtype=jnp.int32))
+    held = neighbourhoods.held(layout, kind, share, state.centre, state.root, each[:2], space)
+    held &= has_centre & ~is_last
+    lower, upper = (jnp.where(held, state.centre, bound) for bound in space._bounds)
+    dive = jnp.where(has_centre, 0, _DIVE_TURNS * jnp.sum(space.step > 0, dtype=jnp.int32))
     return state._replace(
         need=jnp.int32(TURN),
         stalls=state.stalls + 1,
@@ -187,7 +193,7 @@ def _plant(layout: Layout, state: Exploration, is_nonconvex: Array, key: Array, 
         follows=~is_nonconvex | (of_following < _FOLLOWING_CHANCE),
         turns=dive + jnp.where(is_last, _LAST_TURNS, _TURNS + _MORE_TURNS * state.stalls),
         passes=jnp.int32(0),
-        x=jnp.where(has_incumbent, state.incumbent, state.root),
+        x=jnp.where(has_centre, state.centre, state.root),
         is_given=jnp.array(True),
     )
 
@@ -200,7 +206,7 @@ def _turn(
     lower, upper = tree.box(state.tree, space)
     wanted = (state.need == TURN) & ~state.is_given
     ended, status = relaxation.solve(
-        layout, relaxed, (lower, upper), state.incumbent, cutoff(state.value, size), wanted, search
+        layout, relaxed, (lower, upper), state.centre, cutoff(state.value, size), wanted, search
     )
     x = jnp.where(state.is_given, state.x, jnp.clip(ended.x, lower, upper))
     is_suspect = relaxation.is_doubtful(layout, ended) | (state.tree.depth == 0)
@@ -218,9 +224,8 @@ def _turn(
     is_due = (status == qp.SOLVED) & (state.follows | node.is_on_grid | (node.miss > _allowed_miss(state)))
 
     def look() -> tuple[relaxation.Cuts, Ledger, Array, Array]:
-        counted, point = search.evaluate(
-            ledger, jnp.where(node.is_on_grid, space.project(x), x), relaxed=True
-        )
+        at = jnp.where(node.is_on_grid, space.project(x), x)
+        counted, point = search.evaluate(ledger, at, relaxed=True)
         level = jnp.where(state.is_given, jnp.nan, ended.basis.z[-1])
         cuts, counted, moved = relaxation.cut(layout, relaxed, point, level, counted, search)
         return cuts, counted, moved, jnp.where(point.feasible & node.is_on_grid, point.fun, jnp.inf)
@@ -235,9 +240,21 @@ def _turn(
 
 
 def _allowed_miss(state: Exploration) -> Array:
-    return _MISSED * _LENIENCE ** jnp.where(state.value < jnp.inf, 0, state.stalls - 1).astype(
-        state.value.dtype
+    """By how much a node's solution may miss the soft cuts."""
+    failed_trees = jnp.where(state.value < jnp.inf, 0, state.stalls - 1)
+    return _FAR * _LENIENCE ** failed_trees.astype(state.value.dtype)
+
+
+def _is_unsettled(state: Exploration, node: _Node, is_nonconvex: Array) -> Array:
+    """Whether the cuts have moved enough for another pass at a node that is open, and one is left."""
+    at_leaf = jnp.where(is_nonconvex, _NONCONVEX_LEAF_PASSES, _LEAF_PASSES)
+    elsewhere = jnp.where(
+        is_nonconvex,
+        jnp.where(node.miss > _NEAR**2, _DOUBT_PASSES, 0),
+        jnp.where(state.tree.depth == 0, _ROOT_PASSES, _PASSES),
     )
+    has_moved = node.moved > jnp.where(node.is_on_grid, 0, _FAR)
+    return has_moved & (state.passes < jnp.where(node.is_on_grid, at_leaf, elsewhere))
 
 
 def _decide(state: Exploration, node: _Node, below: Array, is_nonconvex: Array, space: Space) -> Array:
@@ -245,56 +262,60 @@ def _decide(state: Exploration, node: _Node, below: Array, is_nonconvex: Array, 
     is_open = (node.status == qp.SOLVED) & (node.bound < below)
     # On a nonconvex problem, a leaf may look open even after its continuous solve.
     is_open &= ~(node.is_on_grid & jnp.all((space.step == 0) | (space.project(node.x) == state.asked)))
-    passes = jnp.where(state.tree.depth == 0, _ROOT_PASSES, _PASSES)
-    passes = jnp.where(is_nonconvex, jnp.where(node.miss > _NEAR**2, _DOUBT_PASSES, 0), passes)
-    is_unsettled = jnp.where(
-        node.is_on_grid,
-        (node.moved > 0) & (state.passes < jnp.where(is_nonconvex, _NONCONVEX_LEAF_PASSES, _LEAF_PASSES)),
-        (node.moved > _FAR) & (state.passes < passes),
-    )
-    stays = state.is_given | (is_open & is_unsettled) | (node.is_doubtful & (node.moved > _NEAR))
-    onward = jnp.where(node.is_on_grid, _ASK, jnp.where(tree.can_branch(state.tree), _BRANCH, _BACKTRACK))
-    return jnp.where(
-        stays, _STAY, jnp.where(is_open & (node.miss < _allowed_miss(state)), onward, _BACKTRACK)
+    stays = state.is_given | (is_open & _is_unsettled(state, node, is_nonconvex))
+    stays |= node.is_doubtful & (node.moved > _NEAR)
+    goes_on = is_open & (node.miss < _allowed_miss(state))
+    return jnp.select(
+        [stays, goes_on & node.is_on_grid, goes_on & tree.can_branch(state.tree)],
+        [_STAY, _ASK, _BRANCH],
+        _BACKTRACK,
     )
 
 
 def _move(layout: Layout, state: Exploration, node: _Node, relaxed: Relaxation, space: Space) -> Exploration:
-    """Go to the next node, and end the tree if it is finished or has had its turns."""
+    """Do what was decided at a node, and end the tree if it is finished or has had its turns."""
     below, is_nonconvex = cutoff(state.value, relaxed.size), relaxation.is_nonconvex(layout, relaxed)
     move = _decide(state, node, below, is_nonconvex, space)
-    leaves = move >= _BRANCH
+    leaves, x = move >= _BRANCH, space.project(node.x)
     dead_end = jnp.where(below < jnp.inf, below, tree.last(state.tree).bound + _DEAD_END * relaxed.size)
     bound = jnp.where((node.status == qp.SOLVED) & (node.miss < _allowed_miss(state)), node.bound, dead_end)
     costs = select(leaves, tree.learn(state.costs, state.tree, bound, space), state.costs)
-    moved = lax.switch(
-        jnp.maximum(move - _ASK, 0),
-        [
-            lambda: state.tree,
-            lambda: tree.branch(state.tree, node.x, bound, relaxed.size, costs, state.incumbent, space),
-            lambda: tree.backtrack(state.tree, below),
-        ],
-    )
-
-    is_broken, has_incumbent = node.status == qp.BROKEN, state.value < jnp.inf
-    is_finished = (move == _BACKTRACK) & (moved.depth == 0) & ~is_broken
-    is_over = is_finished | is_broken | (leaves & (state.turns <= 0))
-    # If the first tree finds nothing at all, the cuts may have yet to show that they are wrong.
-    is_proven = is_finished & state.is_whole & ~is_nonconvex & (has_incumbent | (state.stalls > 1))
-    is_outgrown = jnp.any(jnp.abs(state.incumbent - relaxed.origin) > _OUTGROWN * relaxed.units)
-    after = jnp.where(is_broken | (has_incumbent & is_outgrown), BUILD, PLANT)
-    after = jnp.where(is_proven | (state.stalls >= _MOST_STALLS), NOTHING, after)
-    share = neighbourhoods.adapted(take(state.shares, state.kind), finished=is_finished)
-    x = space.project(node.x)
-    return state._replace(
-        need=jnp.where(is_over, after, jnp.where(move == _ASK, SOLVE, TURN)).astype(jnp.int32),
-        is_proven=is_proven,
+    moved = state._replace(
+        need=jnp.where(move == _ASK, SOLVE, TURN).astype(jnp.int32),
         costs=costs,
-        shares=jnp.where(is_over & has_incumbent, put(state.shares, state.kind, share), state.shares),
-        tree=moved,
+        tree=lax.switch(
+            jnp.maximum(move - _ASK, 0),
+            [
+                lambda: state.tree,
+                lambda: tree.branch(state.tree, node.x, bound, relaxed.size, costs, state.centre, space),
+                lambda: tree.backtrack(state.tree, below),
+            ],
+        ),
         turns=state.turns - 1,
         passes=jnp.where(leaves, 0, state.passes + ~state.is_given),
         x=x,
         is_given=jnp.array(False),
         asked=jnp.where(move == _ASK, x, state.asked),
+    )
+    is_broken = node.status == qp.BROKEN
+    is_finished = (move == _BACKTRACK) & (moved.tree.depth == 0) & ~is_broken
+    is_spent = state.turns <= jnp.where(leaves, 0, -_OVERTIME)
+    ended = _end_tree(moved, relaxed, is_nonconvex, is_finished=is_finished, is_broken=is_broken)
+    return select(is_finished | is_broken | is_spent, ended, moved)
+
+
+def _end_tree(
+    state: Exploration, relaxed: Relaxation, is_nonconvex: Array, *, is_finished: Array, is_broken: Array
+) -> Exploration:
+    """Learn from a tree how large its kind of neighbourhood should be, and say what comes next."""
+    has_centre = state.value < jnp.inf
+    share = neighbourhoods.adapted(take(state.shares, state.kind), finished=is_finished)
+    # If the first tree finds nothing at all, the cuts may have yet to show that they are wrong.
+    is_proven = is_finished & state.is_whole & ~is_nonconvex & (has_centre | (state.stalls > 1))
+    is_outgrown = has_centre & jnp.any(jnp.abs(state.centre - relaxed.origin) > _OUTGROWN * relaxed.units)
+    need = jnp.where(is_broken | is_outgrown, BUILD, PLANT)
+    return state._replace(
+        need=jnp.where(is_proven | (state.stalls >= _MOST_STALLS), NOTHING, need).astype(jnp.int32),
+        is_proven=is_proven,
+        shares=jnp.where(has_centre, with_row(state.shares, state.kind, share), state.shares),
     )

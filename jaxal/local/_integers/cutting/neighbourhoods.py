@@ -1,4 +1,4 @@
-"""Which grid variables a tree may change, while the others keep the incumbent's values.
+"""Which grid variables a tree may change, while the others keep the centre's values.
 
 This is adaptive large neighbourhood search (Hendel, 2022). Variables are freed in one of three orders:
 
@@ -21,7 +21,6 @@ from jaxal.local._integers.cutting.layout import ADDED, Layout
 
 KINDS = 6
 
-# The values of these constants were tuned.
 FIRST_SHARE = 0.3
 _GROWTH = 1.25
 _LEAST_SHARE = 0.02
@@ -31,20 +30,20 @@ _NOISE = 0.3  # in grid steps, which is added to the distances from the relaxati
 
 
 def held(
-    layout: Layout, kind: Array, share: Array, incumbent: Array, relaxed: Array, draws: Array, space: Space
+    layout: Layout, kind: Array, share: Array, centre: Array, relaxed: Array, draws: Array, space: Space
 ) -> Array:
     """The mask of the variables to hold. There are two `draws` for each."""
     lower, upper = space._bounds
     grid = (space.step > 0) & (lower < upper)
-    chosen = grid & (incumbent > lower)
+    chosen = grid & (centre > lower)
     eligible = jnp.where((kind % 2 == 1) & jnp.any(chosen), chosen, grid)
     count = jnp.sum(eligible)
-    places = jnp.where(eligible, draws[0], 2)
-    seeds = eligible & (places <= jnp.maximum(jnp.min(places), _SEEDS / count))
+    keys = jnp.where(eligible, draws[0], 2)
+    seeds = eligible & (keys <= jnp.maximum(jnp.min(keys), _SEEDS / count))
     orders = [
         draws[1],
         _nearness(layout, seeds.astype(space.dtype)) * (1 + draws[1]) + jnp.finfo(space.dtype).eps * draws[1],
-        jnp.abs(incumbent - relaxed) / jnp.where(grid, space.step, 1) * draws[0] + _NOISE * draws[1],
+        jnp.abs(centre - relaxed) / jnp.where(grid, space.step, 1) * draws[0] + _NOISE * draws[1],
     ]
     urgency = jnp.where(eligible, jnp.stack(orders)[kind // 2], -1)
     freed = jnp.clip(jnp.ceil(share * count).astype(jnp.int32), 1, space.size)

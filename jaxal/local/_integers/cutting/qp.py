@@ -7,14 +7,20 @@ basis B lasts. Its column b_j is either *active*, and then a_i·b_j is 1 for its
 active rows, or *free*. The free columns are orthonormal in G, and orthogonal in G to all the others. So
 
     `_settle`   finds z and the multipliers y for new bounds or a new g by three products with B;
-    `_pivot`    drops a row whose multiplier has the wrong sign, or else moves towards the most violated row,
-                until that is added or another's multiplier reaches 0. Either changes B by rank two.
+    `_choose`   takes the most violated row a to enter, or asks for a *repair* while a y has the wrong sign;
+    `_pivot`    lets the entering row's multiplier grow by t. With d = Bᵀ a, and p = B d over the free columns
+                alone, z moves by ∓t p and the active y by ∓t d. It stops at the first of these:
 
-Most pivots of a linear programme would drop a row only to add another, and are made as one exchange.
+        the row is met, and is added                                                     `_add`
+        an active y reaches 0, or in a repair is the most wrong, and its row is dropped  `_drop`
+        the same, but the entering row is dependent, and can take the column at once     `_exchange`
+
+Each of those changes B by rank two at most. Most pivots of a linear programme are exchanges.
 
 The objective only rises once the signs are right, so a solve stops as soon as it passes the cutoff. The term
 in ε makes a linear programme strictly convex, which rules out cycling and leaves it a solution of the linear
-one if ε is small enough (Mangasarian and Meyer, 1979).
+one if ε is small enough (Mangasarian and Meyer, 1979). Rounding can still make it cycle, so the pivots are
+limited, and so are the times that a solve whose active rows have drifted begins again.
 """
 
 from typing import NamedTuple
@@ -22,10 +28,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import argmin, in_memory, indices, take, unfused
+from jaxal._base.arrays import argmin, in_memory, indices, take
 from jaxal._base.pytree import select
+from jaxal.local._integers.cutting.programme import PROXIMITY, Programme
 
-PROXIMITY = 1e-7  # ε: its term must be negligible, and 1 / ε must leave digits for the rest
 RUNNING, SOLVED, CUT_OFF, BROKEN = range(4)  # an infeasible programme is cut off
 
 _VIOLATED = 1e-9  # far enough below the default tolerances for rows of any usual norm
@@ -36,57 +42,6 @@ _NEGLIGIBLE = 1e-6  # a dependent row that is violated by less proves nothing
 _DRIFTED = 1e-8  # an active row this far from its bound calls for another `_settle`
 _MOST_SETTLES = 4
 _PIVOTS_PER_VARIABLE = 30  # a solve from nothing takes about 5
-
-
-class Rows(NamedTuple):
-    """A, as a `Layout` stores it."""
-
-    columns: Array
-    narrow: Array
-    wide: Array
-
-    @unfused
-    def at(self, z: Array) -> Array:
-        """(z, A z)."""
-        return jnp.concatenate([z, jnp.sum(self.narrow * take(z, self.columns), axis=1), self.wide @ z])
-
-    def times(self, index: Array, matrix: Array) -> Array:
-        """The product of one row of (I, A) with a `matrix`."""
-        size, narrow = len(matrix), len(self.narrow)
-
-        def of_narrow() -> Array:
-            rows = take(matrix, take(self.columns, index - size))
-            return jnp.sum(take(self.narrow, index - size)[:, None] * rows, axis=0)
-
-        kinds = [lambda: take(matrix, index)] + [of_narrow] * (narrow > 0)
-        kinds += [lambda: take(self.wide, index - size - narrow) @ matrix] * (len(self.wide) > 0)
-        return lax.switch((index >= size).astype(jnp.int32) + (narrow > 0) * (index >= size + narrow), kinds)
-
-
-class Curvature(NamedTuple):
-    """Q."""
-
-    diagonal: Array
-    rest: Array | None  # None for a linear objective
-    has_rest: Array  # whether that is not 0
-
-    def times(self, z: Array) -> Array:
-        """Q z."""
-        if (rest := self.rest) is None:
-            return self.diagonal * z
-        return self.diagonal * z + lax.cond(self.has_rest, lambda: rest @ z, lambda: jnp.zeros_like(z))
-
-
-class Programme(NamedTuple):
-    """The objective is gradient·z + z·Q z / 2 + ε |z - centre|² / 2."""
-
-    curvature: Curvature
-    gradient: Array
-    centre: Array
-    rows: Rows
-    low: Array
-    high: Array
-    cutoff: Array
 
 
 class Basis(NamedTuple):
@@ -113,13 +68,25 @@ class _Solve(NamedTuple):
     basis: Basis
     is_signed: Array  # for each column, whether its multiplier has a wrong sign to avoid
     entering: _Entering
-    tolerance: Array
+    tolerance: Array  # the violation that counts as none
     status: Array
     pivots: Array
 
 
+class _Step(NamedTuple):
+    """A pivot as far as its first event, which concerns one column."""
+
+    d: Array
+    square: Array  # a·p, the rate at which the entering row nears its bound; 0 if it is dependent
+    y: Array
+    z: Array
+    entering: _Entering
+    slot: Array  # the column's index j
+    column: Array  # b_j
+
+
 class _Change(NamedTuple):
-    """The end of a pivot on column j: B gains b_j `of_column`ᵀ, and z's direction times `of_direction`ᵀ."""
+    """The end of a pivot on column j: B gains b_j `of_column`ᵀ, and p `of_direction`ᵀ."""
 
     y: Array
     z: Array
@@ -132,11 +99,6 @@ def empty(factor: Array) -> Basis:
     """No row is active. The `factor` times its transpose is G⁻¹."""
     zeros = jnp.zeros_like(factor[0])
     return Basis(matrix=factor, owner=jnp.full(zeros.size, -1, jnp.int32), side=zeros + 1, y=zeros, z=zeros)
-
-
-def objective(programme: Programme, z: Array) -> Array:
-    """That of a programme, without the term in ε."""
-    return z @ (programme.gradient + programme.curvature.times(z) / 2)
 
 
 def solve(programme: Programme, basis: Basis, wanted: Array) -> tuple[Basis, Array]:
@@ -201,7 +163,7 @@ def _choose(programme: Programme, state: _Solve) -> _Solve:
     """Between two additions: take the most violated row, or end the solve."""
     basis, found = state.basis, programme.rows.at(state.basis.z)
     slack = in_memory(jnp.minimum(programme.high - found, found - programme.low))
-    row, value = argmin(slack), objective(programme, basis.z)
+    row, value = argmin(slack), programme.objective(basis.z)
     is_repair = jnp.any(state.is_signed & (basis.y * basis.side < -_WRONG_SIGN))
     entering = _Entering(
         row=jnp.where(is_repair, -1, row),
@@ -231,58 +193,45 @@ def _pivot(programme: Programme, state: _Solve) -> _Solve:
     is_dear = ~is_repair & (entering.force == 0) & (entering.value + rise >= programme.cutoff)
     is_stuck = is_dear | (length == jnp.inf)
     length = jnp.where(is_stuck, 0, length)
-    y = jnp.where(is_active, basis.y - length * entering.side * d, 0)
-    z = basis.z - length * entering.side * direction
-    entering = entering._replace(
-        force=entering.force + length, violation=entering.violation - length * square
-    )
 
     slot = lax.cond(adds, lambda: argmin(jnp.where(is_active, 0, -jnp.abs(d))), lambda: leaving)
-    here, own, zeros = indices(d.size) == slot, take(d, slot), jnp.zeros_like(d)
-    column = in_memory(lax.dynamic_index_in_dim(matrix, slot, 1, False, allow_negative_indices=False))
+    step = _Step(
+        d=d,
+        square=square,
+        y=jnp.where(is_active, basis.y - length * entering.side * d, 0),
+        z=basis.z - length * entering.side * direction,
+        entering=entering._replace(
+            force=entering.force + length, violation=entering.violation - length * square
+        ),
+        slot=slot,
+        column=in_memory(lax.dynamic_index_in_dim(matrix, slot, 1, False, allow_negative_indices=False)),
+    )
+    change = lax.switch(
+        jnp.where(is_stuck, 2, jnp.where(adds, 0, 1)),
+        [
+            lambda: _add(step, is_active),
+            lambda: _drop_or_exchange(programme, state, step),
+            lambda: _Change(basis.y, basis.z, jnp.zeros_like(d), jnp.zeros_like(d), jnp.array(False)),
+        ],
+    )
+    state = _after(programme, state, step, change, is_stuck)
+    matrix += step.column[:, None] * change.of_column[None]
+    matrix += direction[:, None] * change.of_direction[None]
+    return state._replace(basis=state.basis._replace(matrix=matrix))
 
-    def add() -> _Change:
-        # A reflection turns the free columns until only one of them moves the row.
-        norm = jnp.sqrt(square)
-        reflected = d * (-1 / (norm * (norm + jnp.abs(own))))
-        return _Change(
-            y=jnp.where(here, entering.side * entering.force, y),
-            z=z,
-            of_column=jnp.where(here, -1, jnp.where(is_active, 0, jnp.sign(own) * norm * reflected)),
-            of_direction=jnp.where(here, 1 / square, jnp.where(is_active, d * (-1 / square), reflected)),
-            is_added=jnp.array(True),
-        )
 
-    def drop() -> _Change:
-        products = (programme.curvature.times(column) + PROXIMITY * column) @ matrix
-        weight, pull = take(products, slot), jnp.where(is_repair, take(y, slot), 0)
-        of_column = jnp.where(here, lax.rsqrt(weight) - 1, jnp.where(is_active, products * (-1 / weight), 0))
-        dropped = _Change(
-            y=jnp.where(here, 0, y + pull * of_column),
-            z=z + pull / weight * column,
-            of_column=of_column,
-            of_direction=zeros,
-            is_added=jnp.array(False),
-        )
-        # If the next pivot would only add the row in its place, the two are one of the simplex method.
-        shift = -entering.side * entering.violation / own
-        of_column = jnp.where(here, 1 / own - 1, jnp.where(is_active, d * (-1 / own), 0))
-        pulls = jnp.where(here, entering.side * entering.force, y)
-        pulls -= shift * jnp.where(is_active, products + weight * of_column, 0)
-        exchanged = _Change(pulls, z + shift * column, of_column, zeros, is_added=jnp.array(True))
-        is_wrong = state.is_signed & ~here & (pulls * basis.side < -_WRONG_SIGN)
-        return select(~is_repair & (square == 0) & ~jnp.any(is_wrong), exchanged, dropped)
+def _after(programme: Programme, state: _Solve, step: _Step, change: _Change, is_stuck: Array) -> _Solve:
+    """The solve after a pivot, with the next row chosen if this one is done with.
 
-    def keep() -> _Change:
-        return _Change(basis.y, basis.z, zeros, zeros, is_added=jnp.array(False))
-
-    change = lax.switch(jnp.where(is_stuck, 2, jnp.where(adds, 0, 1)), [add, drop, keep])
-    here &= ~is_stuck
+    B is left out, since a branch would copy it.
+    """
+    basis, entering, is_repair = state.basis, step.entering, step.entering.row < 0
+    here, row = (indices(step.d.size) == step.slot) & ~is_stuck, jnp.maximum(entering.row, 0)
     is_ranged = take(programme.low, row) < take(programme.high, row)
     is_noise = is_stuck & (entering.violation < _NEGLIGIBLE) & ~is_repair
     state = _Solve(
         basis=Basis(
-            matrix=jnp.zeros((0, 0), d.dtype),
+            matrix=jnp.zeros((0, 0), step.d.dtype),
             owner=jnp.where(here, jnp.where(change.is_added, row, -1), basis.owner),
             side=jnp.where(here, entering.side, basis.side),
             y=change.y,
@@ -295,13 +244,65 @@ def _pivot(programme: Programme, state: _Solve) -> _Solve:
         pivots=state.pivots + 1,
     )
     state = lax.cond(change.is_added | is_repair | is_noise, lambda: _choose(programme, state), lambda: state)
-    matrix = (matrix + column[:, None] * change.of_column[None]) + direction[:, None] * change.of_direction[
-        None
-    ]
     return state._replace(
-        basis=state.basis._replace(matrix=matrix),
-        status=jnp.where(state.pivots > _PIVOTS_PER_VARIABLE * d.size, BROKEN, state.status),
+        status=jnp.where(state.pivots > _PIVOTS_PER_VARIABLE * here.size, BROKEN, state.status)
     )
+
+
+def _add(step: _Step, is_active: Array) -> _Change:
+    """Give the entering row the free column j of the largest |d_j|.
+
+        b_j = p / a·p                   whose product with the row is 1
+        b_k -= d_k p / a·p              in active columns, so that theirs is 0
+
+    A Householder reflection turns the other free columns until none of them moves the row.
+    """
+    d, square, here, own = step.d, step.square, indices(step.d.size) == step.slot, take(step.d, step.slot)
+    norm = jnp.sqrt(square)
+    reflected = d * (-1 / (norm * (norm + jnp.abs(own))))
+    return _Change(
+        y=jnp.where(here, step.entering.side * step.entering.force, step.y),
+        z=step.z,
+        of_column=jnp.where(here, -1, jnp.where(is_active, 0, jnp.sign(own) * norm * reflected)),
+        of_direction=jnp.where(here, 1 / square, jnp.where(is_active, d * (-1 / square), reflected)),
+        is_added=jnp.array(True),
+    )
+
+
+def _drop_or_exchange(programme: Programme, state: _Solve, step: _Step) -> _Change:
+    """An exchange, if the next pivot would only add the entering row in the dropped one's column."""
+    basis, is_active = state.basis, state.basis.owner >= 0
+    products = (programme.curvature.times(step.column) + PROXIMITY * step.column) @ basis.matrix
+    exchanged, others = _exchange(step, products, is_active), indices(step.d.size) != step.slot
+    is_wrong = state.is_signed & others & (exchanged.y * basis.side < -_WRONG_SIGN)
+    exchanges = (step.entering.row >= 0) & (step.square == 0) & ~jnp.any(is_wrong)
+    return select(exchanges, exchanged, _drop(step, products, is_active))
+
+
+def _drop(step: _Step, products: Array, is_active: Array) -> _Change:
+    """Free column j, whose `products` in G with all the columns are given.
+
+    It gets length 1 in G, and the active ones lose their part along it. In a repair its multiplier is not yet
+    0, so z moves along it to the minimum.
+    """
+    here, weight = indices(step.d.size) == step.slot, take(products, step.slot)
+    pull = jnp.where(step.entering.row < 0, take(step.y, step.slot), 0)
+    of_column = jnp.where(here, lax.rsqrt(weight) - 1, jnp.where(is_active, products * (-1 / weight), 0))
+    y, z = jnp.where(here, 0, step.y + pull * of_column), step.z + pull / weight * step.column
+    return _Change(y, z, of_column, jnp.zeros_like(y), is_added=jnp.array(False))
+
+
+def _exchange(step: _Step, products: Array, is_active: Array) -> _Change:
+    """Hand column j to the entering row, as the simplex method does, and move along it until that is met.
+
+    b_j /= d_j,      b_k -= d_k b_j / d_j  in the other active columns, with the old b_j.
+    """
+    here, own, entering = indices(step.d.size) == step.slot, take(step.d, step.slot), step.entering
+    shift = -entering.side * entering.violation / own
+    of_column = jnp.where(here, 1 / own - 1, jnp.where(is_active, step.d * (-1 / own), 0))
+    y = jnp.where(here, entering.side * entering.force, step.y)
+    y -= shift * jnp.where(is_active, products + take(products, step.slot) * of_column, 0)
+    return _Change(y, step.z + shift * step.column, of_column, jnp.zeros_like(y), is_added=jnp.array(True))
 
 
 def _direction(matrix: Array, d: Array) -> tuple[Array, Array]:

@@ -33,12 +33,13 @@ from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
 from jaxal.local._integers.cutting import qp
 from jaxal.local._integers.cutting.layout import ADDED, Layout
+from jaxal.local._integers.cutting.programme import PROXIMITY, Curvature, Programme, Rows
 
 _PENALTY = 30  # r. It matters little: on MINLPLib's nonconvex ex1264, 3 and 300 do no worse
 _CURVATURE_SHARE = 0.5  # of a Hessian that varies: what is left for the cuts then stays convex nearby
 _CONSTANT = 1e-6  # a Hessian is, if it gives the gradient elsewhere to this share of the change
 _LEAST_NORM = 1e-2  # of a row: a smaller one would make a violation within the tolerance look large
-_HIGHEST = 1e5  # no t is needed above this, so that is the cutoff without an incumbent
+_HIGHEST = 1e5  # no t is needed above this, so that is the cutoff before any point is on the grid
 # The rest are distances, in units.
 _FARTHEST, _FARTHEST_LINEAR = 1e3, 1e6  # that a bound is taken to be, so that the functions stay finite
 _ABOVE = 1e-7  # a cut that is so far above its function is not there by rounding
@@ -49,7 +50,7 @@ _NEAR = 1e-2  # at a given point, a constraint this near its bound gets a cut
 class Cuts(NamedTuple):
     """The rows, those of linear functions among them."""
 
-    rows: qp.Rows
+    rows: Rows
     low: Array
     high: Array  # infinite for an unused row of a pool
     norms: Array  # what each was divided by
@@ -63,7 +64,7 @@ class Relaxation(NamedTuple):
     units: Array
     reference: Array  # f0
     size: Array  # S
-    curvature: qp.Curvature
+    curvature: Curvature
     cuts: Cuts
     basis: qp.Basis
 
@@ -112,9 +113,9 @@ def blank(layout: Layout) -> Relaxation:
         units=zeros(size - ADDED) + 1,
         reference=zeros(()),
         size=zeros(()) + 1,
-        curvature=qp.Curvature(diagonal=zeros(size), rest=rest, has_rest=jnp.array(False)),
+        curvature=Curvature(diagonal=zeros(size), rest=rest, has_rest=jnp.array(False)),
         cuts=Cuts(
-            rows=qp.Rows(columns=columns, narrow=zeros(columns.shape), wide=zeros((count - narrow, size))),
+            rows=Rows(columns=columns, narrow=zeros(columns.shape), wide=zeros((count - narrow, size))),
             low=zeros(count) - jnp.inf,
             high=zeros(count) + jnp.inf,
             norms=zeros(count) + 1,
@@ -143,7 +144,7 @@ def build(
         size=jnp.linalg.norm(jacobian[0] * units),
         cuts=relaxation.cuts._replace(is_nonconvex=previous.cuts.is_nonconvex),
     )
-    factor = jnp.eye(model.size + ADDED, dtype=model.dtype) / qp.PROXIMITY**0.5
+    factor = jnp.eye(model.size + ADDED, dtype=model.dtype) / PROXIMITY**0.5
     if layout.has_hessian:
         ledger = budget.charge(task, ledger, budget.DENSE)
         relaxation, factor = _with_curvature(relaxation, _hessian(layout, x, units, search), factor)
@@ -175,13 +176,13 @@ def _with_curvature(relaxation: Relaxation, hessian: Array, flat: Array) -> tupl
         kkt.finite_scale(jnp.maximum(relaxation.size, jnp.max(jnp.diagonal(hessian)))),
         jnp.eye(len(flat), dtype=flat.dtype),
     )
-    root = lax.linalg.cholesky(hessian / size + qp.PROXIMITY * identity)
+    root = lax.linalg.cholesky(hessian / size + PROXIMITY * identity)
     is_convex, cuts = jnp.isfinite(jnp.sum(root)), relaxation.cuts
     hessian = jnp.where(is_convex, hessian / size, 0)
     rest = hessian * (1 - identity)
     relaxation = relaxation._replace(
         size=size,
-        curvature=qp.Curvature(diagonal=jnp.diagonal(hessian), rest=rest, has_rest=jnp.any(rest != 0)),
+        curvature=Curvature(diagonal=jnp.diagonal(hessian), rest=rest, has_rest=jnp.any(rest != 0)),
         cuts=cuts._replace(is_nonconvex=cuts.is_nonconvex.at[0].max(~is_convex)),
     )
     return relaxation, jnp.where(is_convex, solve_triangular(root, identity, lower=True, trans="T"), flat)
@@ -200,7 +201,7 @@ def solve(
     low, high = (relaxation.scaled(end)[:-ADDED] for end in box)
     far = jnp.asarray(np.where(layout.is_curved, _FARTHEST, _FARTHEST_LINEAR), low.dtype)
     low, high = jnp.maximum(low, jnp.minimum(high, 0) - far), jnp.minimum(high, jnp.maximum(low, 0) + far)
-    programme = qp.Programme(
+    programme = Programme(
         gradient=_gradient(relaxation.basis.z),
         curvature=relaxation.curvature,
         centre=relaxation.scaled(centre),

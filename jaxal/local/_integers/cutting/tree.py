@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxal._base.arrays import argmin, indices, put, take
+from jaxal._base.arrays import argmin, indices, take, with_row
 from jaxal._problem.space import Space
 
-RULES = 4  # for the side that is entered first: the nearer, the upper, the cheaper, or the incumbent's
+RULES = 4  # for the side that is entered first: the nearer, the upper, the cheaper, or the centre's
 
-_ON_GRID = 1e-8  # the distance, in grid steps, that is negligible even when a big M multiplies it
+_EXACTLY_ON_GRID = 1e-8  # the distance, in grid steps, that is negligible even when a big M multiplies it
 _DEPTH = 2  # levels for each variable; a deeper node is given up
-# The values of these constants were tuned.
 _LEAST_RISE = 1e-3  # of the mean pseudocost, so that a side that costs nothing does not hide the other
 _LEAST_DISTANCE = 0.05  # in grid steps: a rise over less says little of a whole one
 _SLIGHT, _SLIGHT_OF_SIZE = 1e-4, 1e-6  # of the bound, and of the objective's size: no reason to try a sibling
@@ -35,7 +34,7 @@ class Split(NamedTuple):
     bound: Array  # the parent's
     is_up: Array  # the side that the path takes
     other: Array  # the bound of the other side, as far as is known; infinite once that is closed
-    rival: Array  # if the bound of this side is above this, the path turns to the other
+    swap_above: Array  # if the bound of this side is above this, the path turns to the other
 
 
 class Tree(NamedTuple):
@@ -66,7 +65,12 @@ def root(lower: Array, upper: Array, rule: Array, draws: Array) -> Tree:
     """The tree of this box, with one of the `RULES` and a draw for each variable."""
     zeros = jnp.zeros(_DEPTH * lower.size, lower.dtype)
     path = Split(
-        variable=zeros.astype(jnp.int32), value=zeros, bound=zeros, is_up=zeros > 0, other=zeros, rival=zeros
+        variable=zeros.astype(jnp.int32),
+        value=zeros,
+        bound=zeros,
+        is_up=zeros > 0,
+        other=zeros,
+        swap_above=zeros,
     )
     return Tree(lower=lower, upper=upper, path=path, depth=jnp.int32(0), rule=rule, weights=jnp.exp(draws))
 
@@ -84,7 +88,7 @@ def _fractions(x: Array, origin: Array, step: Array) -> Array:
 
 def is_fractional(x: Array, space: Space) -> Array:
     """The mask of the variables that are off their grids."""
-    return jnp.abs(_fractions(x, space._origin, space.step) - 0.5) < 0.5 - _ON_GRID
+    return jnp.abs(_fractions(x, space._origin, space.step) - 0.5) < 0.5 - _EXACTLY_ON_GRID
 
 
 def box(tree: Tree, space: Space) -> tuple[Array, Array]:
@@ -115,19 +119,19 @@ def can_branch(tree: Tree) -> Array:
 
 
 def branch(
-    tree: Tree, x: Array, bound: Array, size: Array, costs: Pseudocosts, incumbent: Array, space: Space
+    tree: Tree, x: Array, bound: Array, size: Array, costs: Pseudocosts, centre: Array, space: Space
 ) -> Tree:
     """Go on from a node whose solution `x` is off the grid: to a child, or to a more promising sibling."""
     slight = _SLIGHT * jnp.abs(bound) + _SLIGHT_OF_SIZE * size
     return lax.cond(
-        (tree.depth > 0) & (bound > last(tree).rival),
+        (tree.depth > 0) & (bound > last(tree).swap_above),
         lambda: _swap(tree, bound),
-        lambda: _descend(tree, x, bound, slight, costs, incumbent, space),
+        lambda: _descend(tree, x, bound, slight, costs, centre, space),
     )
 
 
 def _descend(
-    tree: Tree, x: Array, bound: Array, slight: Array, costs: Pseudocosts, incumbent: Array, space: Space
+    tree: Tree, x: Array, bound: Array, slight: Array, costs: Pseudocosts, centre: Array, space: Space
 ) -> Tree:
     fractions = _fractions(x, space._origin, space.step)
     distances, known = jnp.stack([fractions, 1 - fractions]), costs.total / jnp.maximum(costs.trials, 1)
@@ -136,7 +140,7 @@ def _descend(
         jnp.where(costs.trials > 0, known / jnp.where(mean > 0, mean, 1), 1) + _LEAST_RISE
     ) * distances
     variable = argmin(jnp.where(is_fractional(x, space), -down * up * tree.weights, jnp.inf))
-    sides = jnp.stack([fractions > 0.5, fractions > 0, up < down, incumbent > x])
+    sides = jnp.stack([fractions > 0.5, fractions > 0, up < down, centre > x])
     is_up = take(take(sides, tree.rule), variable)
     split = Split(
         variable=variable,
@@ -144,9 +148,9 @@ def _descend(
         bound=bound,
         is_up=is_up,
         other=bound,
-        rival=bound + slight + take(take(known * distances, (~is_up).astype(jnp.int32)), variable),
+        swap_above=bound + slight + take(take(known * distances, (~is_up).astype(jnp.int32)), variable),
     )
-    path = jax.tree.map(lambda rows, row: put(rows, tree.depth, row), tree.path, split)
+    path = jax.tree.map(lambda rows, row: with_row(rows, tree.depth, row), tree.path, split)
     return tree._replace(path=path, depth=tree.depth + 1)
 
 
@@ -156,7 +160,7 @@ def _swap(tree: Tree, bound: Array) -> Tree:
     path = path._replace(
         is_up=path.is_up ^ here,
         other=jnp.where(here, bound, path.other),
-        rival=jnp.where(here, jnp.where(path.other == path.bound, bound, jnp.inf), path.rival),
+        swap_above=jnp.where(here, jnp.where(path.other == path.bound, bound, jnp.inf), path.swap_above),
     )
     return tree._replace(path=path)
 
@@ -169,6 +173,6 @@ def backtrack(tree: Tree, cutoff: Array) -> Tree:
     path = path._replace(
         is_up=path.is_up ^ here,
         other=jnp.where(here, jnp.inf, path.other),
-        rival=jnp.where(here, jnp.inf, path.rival),
+        swap_above=jnp.where(here, jnp.inf, path.swap_above),
     )
     return tree._replace(path=path, depth=level + 1)

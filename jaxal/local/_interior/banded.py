@@ -1,4 +1,4 @@
-"""Cholesky's method for a sparse matrix that, reordered, is a band with a few dense rows and columns:
+"""Cholesky's method for a sparse matrix that, reordered, is banded but for a few dense rows and columns:
 
     K = [ T   E ]      T block tridiagonal, with diagonal blocks A_k and blocks B_k below them.
         [ Eᵀ  G ]
@@ -25,13 +25,13 @@ _BORDER_DEGREE = 10  # a variable joins the border if it has this many times the
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Band:
+class Banded:
     """Where the entries of a symmetric matrix go.
 
     Attributes:
-        order: The variable at each place. Those of the border come last.
+        order: The variable at each position. Those of the border come last.
         blocks, block: The number of T's diagonal blocks, and their size. The last is padded.
-        kept, targets: The entries that are stored, and their places in the buffer of A, B, E and G.
+        kept, targets: The entries that are stored, and their positions in the buffer of A, B, E and G.
     """
 
     order: np.ndarray
@@ -43,7 +43,7 @@ class Band:
 
     @classmethod
     def of(cls, rows: np.ndarray, columns: np.ndarray, size: int) -> Self:
-        """The band of a matrix with these entries, which may repeat, and a full diagonal."""
+        """The layout of a matrix with these entries, which may repeat, and a full diagonal."""
         from scipy import sparse
 
         graph = sparse.csr_array((np.ones(rows.size), (rows, columns)), (size, size))
@@ -53,16 +53,16 @@ class Band:
         inner = np.flatnonzero(~in_border) if not in_border.all() else np.arange(size)
         inner = inner[sparse.csgraph.reverse_cuthill_mckee(graph[inner][:, inner], symmetric_mode=True)]
         order = np.r_[inner, np.setdiff1d(np.arange(size), inner)]
-        place, border = np.argsort(order), size - inner.size
+        position, border = np.argsort(order), size - inner.size
 
-        i, j = place[rows], place[columns]
-        in_band = (i < inner.size) & (j < inner.size)
-        width = int(np.abs(i - j)[in_band].max(initial=0))
+        i, j = position[rows], position[columns]
+        is_inner = (i < inner.size) & (j < inner.size)
+        width = int(np.abs(i - j)[is_inner].max(initial=0))
         block = min(max(width, _LEAST_BLOCK), inner.size) if width else 1
         blocks = -(-inner.size // block)
         padded, lag = blocks * block, i // block - j // block
         targets = np.select(
-            [in_band & (lag >= 0), (i < inner.size) & ~in_band, (i >= inner.size) & (j >= inner.size)],
+            [is_inner & (lag >= 0), (i < inner.size) & ~is_inner, (i >= inner.size) & (j >= inner.size)],
             [
                 (lag * padded + i) * block + j % block,
                 2 * padded * block + i * border + j - inner.size,
