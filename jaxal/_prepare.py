@@ -24,7 +24,7 @@ from jaxal._run.local import Local
 from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Inputs, Plan
-from jaxal.methods._choice import Choice, Facts, Platform, choose
+from jaxal.methods._choice import CPU, HOST, Choice, Facts, Platform, choose
 from jaxal.methods._explanation import Decision
 from jaxal.methods._local import SingleSearch
 from jaxal.methods._trust import as_trusted, refutes
@@ -178,10 +178,10 @@ def _plan(choice: Choice, facts: Facts, history: Any) -> tuple[Plan, list[Any]]:
 
 def _platform(problem: Problem, devices: Any) -> Platform:
     if not problem.traceable:
-        return Platform(False, Decision("the host", "JAX cannot trace a black box"))
+        return HOST
     site = Site.of(devices)
     if site.by_core:
-        return Platform(False, Decision("the CPU", "each run goes alone, and waits for no other"))
+        return CPU
     count, kind = len(site.devices), site.devices[0].platform.upper()
     reason = "JAX's default platform" if devices is None else "devices is given"
     return Platform(True, Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason))

@@ -85,7 +85,7 @@ def test_a_budget_that_ends_before_any_local_search_gives_no_multipliers(eq_tol,
     result = solve(hs71(np.float64), max_evals=100, eq_tol=eq_tol)
     assert result.feasible == feasible
     assert np.isnan(result.multipliers).all()
-    assert str(result).splitlines()[-1].split()[2] == "-"
+    assert str(result).splitlines()[-3].split()[2] == "-"
 
 
 @pytest.mark.parametrize(("moved", "known"), [(1e-7, True), (0.5, False)])

@@ -112,3 +112,14 @@ def test_a_wrong_derivative_stalls_with_logarithms_too():
         "Ran DifferentialEvolution, SQP (forward-mode Jacobians, BFGS), logarithms of 2 of 2 variables, "
         "a check of the KKT conditions, on the CPU."
     )
+
+
+def test_a_black_box_takes_the_same_logarithms_when_its_bounds_are_traced():
+    def rate(x):
+        return (np.log10(x[0]) + 7) ** 2
+
+    def solve(upper):
+        problem = Problem(rate, lower=[1e-9], upper=upper, traceable=False)
+        return jaxal.solve(problem, "local", seeds=2, max_evals=12).runs.x
+
+    np.testing.assert_array_equal(jax.jit(solve)(1.0), solve(1.0))

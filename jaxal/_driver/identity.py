@@ -14,7 +14,7 @@ from jaxal import methods
 from jaxal._result.job import Job
 from jaxal._run.method import Method
 from jaxal.methods._auto import Auto
-from jaxal.methods._choice import Platform, choose
+from jaxal.methods._choice import CPU, choose
 from jaxal.methods._ied import Ied
 from jaxal.methods._local import SingleSearch
 
@@ -73,7 +73,7 @@ def _settings(job: Job) -> dict[str, str | None]:
     """How a method differs from the recipe of its name, whose own defaults a later release may change."""
 
     def chosen(method: Method) -> dict[str, str]:
-        found = choose(method, job.facts, Platform(False, job.choice.explanation.platform)).method
+        found = choose(method, job.facts, CPU).method
         return contents(found, code=True) | {"": _IN_FILES.get(type(found), type(found).__name__)}
 
     method = job.asked

@@ -72,6 +72,10 @@ class Platform(NamedTuple):
     decision: Decision
 
 
+CPU = Platform(False, Decision("the CPU", "each run goes alone, and waits for no other"))
+HOST = Platform(False, Decision("the host", "JAX cannot trace a black box"))
+
+
 class Choice(NamedTuple):
     """What a call will do.
 

@@ -14,6 +14,7 @@ from jaxal._result.job import Job
 from jaxal._run.outcome import blank_outcome
 from jaxal._run.state import Inputs, Outcome, Plan
 from jaxal._run.status import Status
+from jaxal.methods._choice import HOST, choose
 
 Runner = Callable[[Plan, Inputs, Array], Outcome]
 
@@ -28,7 +29,10 @@ def after_opening(job: Job, host: host_callback.Host, run: Runner) -> Runner:
     def open_run(inputs: Inputs, seed: np.ndarray) -> Outcome:
         if not inputs.is_valid:
             return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        opening = Opening(job._replace(inputs=inputs), int(seed), lambda: (model.ineq_names, model.eq_names))
+        # Traced bounds are known only now, and decide on logarithms.
+        choice = choose(job.asked, job.facts._replace(space=inputs.space), HOST)
+        known = job._replace(inputs=inputs, choice=job.choice._replace(opening_log=choice.opening_log))
+        opening = Opening(known, int(seed), lambda: (model.ineq_names, model.eq_names))
         while points := opening.wanted():
             rows = host(np.array(points), np.ones(len(points), bool), inputs.args)
             for x, values in zip(points, rows, strict=True):
