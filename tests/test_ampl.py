@@ -14,6 +14,7 @@ import pytest
 from nl_files import text
 from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
 from pyomo.opt import ReaderFactory
+from sweeps import slow_but
 
 import jaxal
 from jaxal._ampl import solver
@@ -71,11 +72,14 @@ def test_pyomo_tells_a_spent_budget_from_an_infeasible_model(from_pyomo):
     assert (results.solver.id, results.solver.termination_condition) == (470, "maxIterations")
 
 
-def test_the_code_says_what_ended_a_run_without_a_feasible_point(folder):
+@pytest.mark.parametrize(
+    ("option", "code"),
+    slow_but([("seeds=1", 200), ("max_evals=101", 470), ("max_rounds=1", 471)], ("seeds=1", 200)),
+)
+def test_the_code_says_what_ended_a_run_without_a_feasible_point(folder, option, code):
     (folder / "stub.nl").write_text(HYPERBOLA.replace("\n2 1.\n", "\n0 2. 1.\n"))  # 2 <= x0 x1 <= 1
-    for option, code in {"seeds=1": 200, "max_evals=101": 470, "max_rounds=1": 471}.items():
-        assert main(["stub", "-AMPL", "seeds=1", option]) == 0
-        assert ReaderFactory("sol")("stub.sol").solver.id == code
+    assert main(["stub", "-AMPL", "seeds=1", option]) == 0
+    assert ReaderFactory("sol")("stub.sol").solver.id == code
 
 
 @pytest.mark.parametrize(

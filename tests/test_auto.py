@@ -27,14 +27,22 @@ def hs71(dtype):
     )
 
 
+def quadratic(x, data):
+    """Each row of `ineq` and `eq` is two slopes and a constant."""
+    rows = jnp.append(x, 1)
+    return x @ data["curvature"] @ x + data["slope"] @ x, data["ineq"] @ rows, data["eq"] @ rows
+
+
+def solve_quadratic(lower=(-5, -5), upper=(5, 5), ineq_tol=None, **given):
+    """One compilation serves every call. Constraints that are not given always hold."""
+    data = {"curvature": [[0, 0]] * 2, "slope": [0, 0], "ineq": [[0, 0, -1]] * 2, "eq": [[0, 0, 0]] * 3}
+    args = {name: np.array(value, float) for name, value in (data | given).items()}
+    problem = Problem.from_model(quadratic, lower=np.array(lower), upper=np.array(upper))
+    return solve(problem, args=args, ineq_tol=ineq_tol)
+
+
 def test_contradictory_constraints_give_the_least_violation():
-    problem = Problem(
-        lambda x: -x[0] + 4 * x[1],
-        lower=[-5, -5],
-        upper=[5, 5],
-        ineq=lambda x: [x[0] + 1 - x[1], x[1] - x[0]],
-    )
-    result = solve(problem)
+    result = solve_quadratic(slope=[-1, 4], ineq=[[1, -1, 1], [-1, 1, 0]])
     assert not result.success
     assert result.status == Status.INFEASIBLE
     np.testing.assert_allclose(result.runs.violation, 0.5, rtol=1e-7)
@@ -51,24 +59,19 @@ def test_an_objective_that_is_flat_but_for_a_steep_edge():
 
 
 def test_fixed_variables():
-    def objective(v):
-        return 0.4 * v[0] ** 2 + 0.6 * v[0] * v[1] + 0.85 * v[1] ** 2 - 5 * v[1]
-
-    one = solve(Problem(objective, lower=[0, -10], upper=[0, 10]))
+    objective = {"curvature": [[0.4, 0.6], [0, 0.85]], "slope": [0, -5]}
+    one = solve_quadratic(lower=[0, -10], upper=[0, 10], **objective)
     assert_all_reach(one, -125 / 17, 1e-9)
     assert np.all(np.asarray(one.runs.x)[:, 0] == 0)
 
-    every = solve(Problem(objective, lower=[1, 2], upper=[1, 2]))
+    every = solve_quadratic(lower=[1, 2], upper=[1, 2], **objective)
     assert_all_reach(every, -5, 1e-12)
     assert every.x.tolist() == [1, 2]
     assert np.all(every.runs.nfev == 1)
 
 
 def test_more_equalities_than_variables_redundant_and_badly_scaled():
-    problem = Problem(
-        lambda x: x @ x, lower=[-5, -5], upper=[5, 5], eq=lambda x: jnp.array([1, 1, 1e8]) * (x.sum() - 1)
-    )
-    assert_all_reach(solve(problem), 0.5, 1e-9)
+    assert_all_reach(solve_quadratic(curvature=np.eye(2), eq=np.outer([1, 1, 1e8], [1, 1, -1])), 0.5, 1e-9)
 
 
 def test_hock_schittkowski_71_and_its_multipliers():
@@ -120,9 +123,9 @@ def test_hock_schittkowski_71_in_float32():
 
 
 def test_the_tolerance_decides_feasibility():
-    problem = Problem(lambda x: x[0], lower=[0], upper=[1], ineq=lambda x: 1.000002 - x[0])
-    assert_all_reach(solve(problem, ineq_tol=1e-4), 1.000002 - 1e-4, 1e-9)
-    strict = solve(problem, ineq_tol=1e-8)
+    case = {"lower": [0, 0], "upper": [1, 0], "slope": [1, 0], "ineq": [[-1, 0, 1.000002], [0, 0, -1]]}
+    assert_all_reach(solve_quadratic(**case, ineq_tol=1e-4), 1.000002 - 1e-4, 1e-9)
+    strict = solve_quadratic(**case, ineq_tol=1e-8)
     assert strict.status == Status.INFEASIBLE
     np.testing.assert_allclose(strict.violation, 2e-6, rtol=1e-6)
 
