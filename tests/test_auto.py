@@ -48,6 +48,7 @@ def test_contradictory_constraints_give_the_least_violation():
     np.testing.assert_allclose(result.runs.violation, 0.5, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_flat_but_for_a_steep_edge():
     problem = Problem(
         lambda x: -jnp.log1p(x[0]) / (1 + 1e4 * x[1]) - jnp.log1p(x[2]) / (1 + 1e4 * x[3]),
@@ -116,6 +117,7 @@ def test_every_seed_gives_the_same_multipliers():
         )
 
 
+@pytest.mark.slow
 def test_hock_schittkowski_71_in_float32():
     result = solve(hs71(np.float32))
     assert result.fun.dtype == np.float32

@@ -11,6 +11,7 @@ import jaxal
 from jaxal import Problem, Status, solve
 
 
+@pytest.mark.slow
 def test_an_assignment_problem_of_binaries_under_equalities():
     from scipy.optimize import linear_sum_assignment
 
@@ -110,6 +111,7 @@ def test_the_hard_cec2006_problems(name):
     assert np.all(result.runs.status == Status.TARGET_REACHED)
 
 
+@pytest.mark.slow
 def test_answers_keep_clear_of_the_edge_of_the_band():
     """Terms of 1e4 cancel in g21, so a point on the very edge is infeasible when computed another way."""
     problem = jaxal.problems.get("g21")

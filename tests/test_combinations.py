@@ -22,14 +22,6 @@ CASES = [
 LOWER, UPPER, BUDGET = np.array([-2, -3, 1]), np.array([2, 4, 1]), 60_000
 
 
-def covering(cases):
-    """A few of the cases, among which every part and precision occurs."""
-    missing = set(itertools.chain(*cases))
-    while missing:
-        yield (case := max(cases, key=lambda case: len(missing.intersection(case))))
-        missing.difference_update(case)
-
-
 def model(x):
     """Least at (0.5, 2, 1), on the inequality. The equality rules out the better integer, 3."""
     return (x[0] - x[2]) ** 2 + (x[1] - 2.7) ** 2, x[0] + x[1] - 2.5, (x[1] - 2) * (x[1] + 1)
@@ -41,7 +33,7 @@ def test_every_pair_of_parts_meets_and_every_part_runs_in_float32():
         assert {(case[a], case[b]) for case in CASES} == set(itertools.product(kinds[a], kinds[b]))
 
 
-@pytest.mark.parametrize(("outer", "population", "local", "dtype"), slow_but(CASES, *covering(CASES)))
+@pytest.mark.parametrize(("outer", "population", "local", "dtype"), slow_but(CASES, *CASES[::14]))
 def test_parts_solve_a_mixed_integer_problem_together(outer, population, local, dtype):
     method = jaxal.Method(
         outer=getattr(jaxal.outer, outer)(),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from one_step import TOLERANCE, first_state, point, report, search_of
+from sweeps import slow_but
 
 import jaxal
 from jaxal.local import HookeJeeves
@@ -177,7 +178,9 @@ def test_only_large_violations_of_one_order_are_scaled():
     assert_array_equal(np.concatenate(unscaled.scale), 1)
 
 
-@pytest.mark.parametrize(("name", "mean"), [("g07", 24.306215), ("g10", 7049.25)])
+@pytest.mark.parametrize(
+    ("name", "mean"), slow_but([("g07", 24.306215), ("g10", 7049.25)], ("g07", 24.306215))
+)
 @pytest.mark.parametrize("ineq_tol", [1e-6, 0])
 def test_means_are_as_good_as_table_4(name, mean, ineq_tol):
     runs = jaxal.solve(jaxal.problems.get(name), "hgpsal", seeds=4, ineq_tol=ineq_tol).runs

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
+from sweeps import slow_but
 
 import jaxal
 from jaxal import Problem, Status
@@ -154,7 +155,7 @@ def chain_of(links):
     return Problem.from_model(chain, x0=np.column_stack([along, -np.sin(np.pi * along)]).ravel())
 
 
-@pytest.mark.parametrize("hessian", ["exact", "lbfgs"])
+@pytest.mark.parametrize("hessian", slow_but(["exact", "lbfgs"], "exact"))
 def test_a_sparse_problem_is_solved_as_a_band(hessian):
     problem, method = chain_of(300 if hessian == "exact" else 60), local(hessian=hessian)
     job = prepare(problem, method)
@@ -172,6 +173,7 @@ T = np.linspace(-1, 1, 41)
 POWERS, CURVE = np.vander(T, 6), np.exp(T) * np.sin(3 * T)
 
 
+@pytest.mark.slow
 def test_a_solve_from_far_away_begins_again_with_new_scales():
     """Products of variables near 1e6 give scales that leave these equalities too soft ever to be met."""
     loads = np.linspace(2e4, 9e4, 9)

@@ -68,6 +68,7 @@ def test_secant_updates_learn_an_indefinite_quadratic_in_n_steps():
     assert_allclose(found, hessian, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_small_budget_solves_the_g_problems():
     solved = [_costly.measure("jaxal", name, [100])["solved"][0] for name in _costly.PROBLEMS]
     assert np.mean(solved) >= 0.9

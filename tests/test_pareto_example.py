@@ -5,10 +5,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 
+@pytest.mark.slow
 def test_the_reactors_front_and_its_trade_off_match_slsqp(tmp_path):
     script = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "batch_reactor.py"))
     front, simulate = script["main"](tmp_path / "picture.png", points=8), jax.jit(script["simulate"])

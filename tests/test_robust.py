@@ -13,7 +13,6 @@ import numpy as np
 import optimistix
 import pytest
 from jax import lax
-from sweeps import slow_but
 
 import jaxal
 from experiments.stress.__main__ import verdict
@@ -55,6 +54,7 @@ with ThreadPoolExecutor(3) as pool:
     np.testing.assert_allclose(np.array(child(source).split(), float), [16.73596] * 4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_captured_array_does_not_abort_reverse_mode():
     source = """
 from scipy.optimize import lsq_linear
@@ -191,6 +191,7 @@ def test_an_ode_that_reaches_max_steps_in_part_of_the_box_is_solved():
     assert np.all((runs.fun < 1e-12) & (runs.njev > 0))
 
 
-@pytest.mark.parametrize("seed", slow_but([12, 23], 12))
+@pytest.mark.parametrize("seed", [12, 23])
+@pytest.mark.slow
 def test_a_generated_model_is_solved_from_python_and_under_jit(seed):
     assert verdict(Case.draw(seed), timeout=900, quick=True) == "ok"
