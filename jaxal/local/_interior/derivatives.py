@@ -44,7 +44,7 @@ def zero_derivatives(structure: Structure) -> Derivatives:
     jacobian = Jacobian(
         sparse=zeros(structure.jacobian.rows.size), dense=zeros((structure.dense_rows.size, size))
     )
-    drift = (zeros(size), zeros(1 + structure.count)) if structure.is_smoothed else None
+    drift = (zeros(size), zeros(1 + structure.model.count)) if structure.is_smoothed else None
     return Derivatives(gradient=zeros(size), jacobian=jacobian, hessian=hessian, drift=drift)
 
 
@@ -97,9 +97,9 @@ def differentiate(
 def times(structure: Structure, jacobian: Jacobian, vector: Array) -> Array:
     """J `vector`."""
     compressed, product = structure.jacobian, jacobian.dense @ vector
-    if structure.dense_rows.size == structure.count:
+    if structure.dense_rows.size == structure.model.count:
         return product
-    product = jnp.zeros(structure.count, vector.dtype).at[structure.dense_rows].set(product)
+    product = jnp.zeros(structure.model.count, vector.dtype).at[structure.dense_rows].set(product)
     return product.at[compressed.rows].add(jacobian.sparse * vector[compressed.columns])
 
 

@@ -61,11 +61,6 @@ class Structure:
     claims: tuple[Claim, ...] = ()
 
     @property
-    def count(self) -> int:
-        """The number of constraints."""
-        return self.model.count
-
-    @property
     def dense_rows(self) -> np.ndarray:
         """The constraints that `jacobian` leaves out."""
         return self.jacobian.dense
@@ -73,7 +68,7 @@ class Structure:
     @property
     def is_sparse(self) -> bool:
         """Whether the Hessian is, and most rows of the Jacobian."""
-        return self.hessian is not None and 2 * self.dense_rows.size < self.count
+        return self.hessian is not None and 2 * self.dense_rows.size < self.model.count
 
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
