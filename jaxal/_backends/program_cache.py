@@ -77,7 +77,8 @@ def _load(path: Path, device: Any) -> Any:
         os.utime(path)
     if b"lapack_" in data:  # JAX links LAPACK when it first lowers a call, and one before that would crash
         jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
-    program = serialize_executable.deserialize_and_load(*pickle.loads(data), device.client, [device])
+    code, given, returned = pickle.loads(data)
+    program = serialize_executable.deserialize_and_load(code, given, returned, device.client, [device])
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), program.args_info[0])
     jax.block_until_ready(program(*zeros))  # XLA looks for its code only now
     return program
