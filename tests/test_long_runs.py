@@ -21,7 +21,7 @@ import pytest
 import jaxal
 from jaxal import Status, _prepare
 from jaxal._base.atomic import replacing
-from jaxal._driver import bar, checkpoint, jobs, memory
+from jaxal._driver import bar, checkpoint, jobs, memory, shelf
 from jaxal._result import archive
 
 STORED = Path(__file__).parent / "data" / "checkpoint-1.jaxal"
@@ -239,7 +239,7 @@ def test_a_function_is_known_by_what_it_computes(tmp_path):
     path = tmp_path / "run"
     solve(checkpoint=path, callback=stop_at(1))
     job = _prepare.prepare(make(lambda x, data: 2 * objective(x, data) / 2), **CALL)
-    file = checkpoint.Checkpoint(path, job)
+    file = checkpoint.Checkpoint(shelf.SolveFile(path, job), job)
     file.recognise(
         lambda x: np.hstack(job.plan.model.at(x, job.inputs.args)), lambda: pytest.fail("new file")
     )

@@ -134,7 +134,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     )
     _method(parser)
     _runs(parser)
+    _time_limit(parser, "the whole sweep")
     parser.add_argument("--output", metavar="FILE", help="write the table as CSV")
+    parser.add_argument("--checkpoint", metavar="FILE", help="keep the runs' state here, and resume from it")
 
 
 def _pareto(parser: argparse.ArgumentParser) -> None:
@@ -202,8 +204,8 @@ def _model(add: Callable[..., Any]) -> None:
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on long runs)")
 
 
-def _time_limit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop each solve after so long")
+def _time_limit(parser: argparse.ArgumentParser, of: str = "each solve") -> None:
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=f"stop {of} after so long")
 
 
 def _json(parser: argparse.ArgumentParser, each: str) -> None:

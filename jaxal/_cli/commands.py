@@ -127,7 +127,8 @@ def sweep(options: argparse.Namespace, say: Say) -> int:
             "a parameter is named twice; give all its values at once, as in population_size=20,50"
         )
     source, path = _one_problem(options)
-    swept = _sweep.sweep(source.problem, method, grid, args=source.args, **timed_solve.keywords(options))
+    given = timed_solve.keywords(options) | {"args": source.args, "checkpoint": path.get("--checkpoint")}
+    swept = _sweep.sweep(source.problem, method, grid, **given)
     say(str(swept))
     if output := path.get("--output"):
         swept.to_csv(output)

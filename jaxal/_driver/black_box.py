@@ -22,7 +22,7 @@ from jaxal._run.status import Status
 
 
 def outcomes(share: Share, box: BlackBox, watch: Watch, file: Checkpoint | None) -> Outcome:
-    """The outcome of each run. Only a single job can have an opening or a checkpoint."""
+    """The outcome of each run. Only a single job can have an opening."""
     job, opened = share.jobs[0], None
     opens = job.opens and (file is None or file.is_new or file.has_opening)
 

@@ -1,21 +1,19 @@
 """A solve on disk, from which the same call goes on where it was killed."""
 
-import os
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxal._backends.packing import Packing
-from jaxal._base.atomic import remove_drafts
 from jaxal._base.version import __version__
 from jaxal._base.warn import warn
-from jaxal._driver.identity import contents, digest, identity
+from jaxal._driver.identity import contents, digest
 from jaxal._driver.openings import Openings
 from jaxal._driver.run_table import SHORT_OF_BUDGET, RunTable
+from jaxal._driver.shelf import Shelf, refusal
 from jaxal._result import archive
 from jaxal._result.job import Job
 from jaxal._run.evaluation import history_marks
@@ -23,7 +21,6 @@ from jaxal._run.ranking import rank
 from jaxal._run.state import Outcome
 from jaxal._run.status import Status
 
-_KIND, _VERSION = "checkpoint", 3
 _LEAST_SECONDS = 1.0  # between two writes
 _MOST_SHARE = 0.05  # of the time spent writing
 
@@ -67,38 +64,15 @@ def _agree(stored: np.ndarray, found: np.ndarray, dtype: np.dtype) -> bool:
 
 
 class Checkpoint:
-    """The file of one call. Opening it refuses a file of other arguments, before anything compiles."""
+    """What a shelf holds of runs that have one plan. `job` is the first of theirs."""
 
-    def __init__(self, path: Path, job: Job) -> None:
-        self._path, self._job, self._identity = path, job, identity(job)
-        self._header: dict[str, Any] = {}
-        self._arrays: dict[str, np.ndarray] = {}
+    def __init__(self, shelf: Shelf, job: Job) -> None:
+        self._shelf, self._path, self._job = shelf, shelf.path, job
+        self._header, self._arrays, self._has_grown = shelf.header, shelf.arrays, shelf.has_grown
         self._witness: list[tuple[np.ndarray, np.ndarray]] = []
         self._evaluate: Evaluate | None = None
         self._due, self._saved, self._failing = 0.0, b"", False
         self._calls: dict[str, np.ndarray] = {}
-        self._has_grown = False
-        remove_drafts(path)
-        if not path.exists():
-            if not os.access(path.parent, os.W_OK):
-                raise ValueError(
-                    f"checkpoint is {path}, but {path.parent} is no folder that can be written to"
-                )
-            return
-        version, self._header, self._arrays = archive.read(path, _KIND, newest=_VERSION)
-        if version < 3:  # those files have no count of failures, and mark no copies
-            x, nfev = self._stored("runs.x"), self._stored("runs.nfev")
-            self._arrays |= {
-                "runs.failed.nfev": 0 * nfev,
-                "runs.failed.x": x + np.nan,
-                "runs.is_copy": nfev < 0,
-            }
-        if not isinstance(self._header, dict) or not isinstance(stored := self._header.get("call"), dict):
-            raise archive.damaged(path, _KIND)
-        if isinstance(budget := stored.get("max_evals"), int) and budget < self._identity["max_evals"]:
-            self._has_grown, stored = True, stored | {"max_evals": self._identity["max_evals"]}
-        if differing := [name for name, value in self._identity.items() if stored.get(name) != value]:
-            raise self._refusal(" and ".join(differing))
 
     @property
     def is_new(self) -> bool:
@@ -115,15 +89,9 @@ class Checkpoint:
         """Whether the file's runs have reached the compiled method."""
         return "state.rows" in self._arrays
 
-    def _refusal(self, what: str) -> ValueError:
-        return ValueError(
-            f"the checkpoint {self._path} is of another call: it differs in {what}; "
-            "repeat that call, give another path, or delete the file to start afresh"
-        )
-
     def _stored(self, name: str) -> np.ndarray:
         if name not in self._arrays:
-            raise archive.damaged(self._path, _KIND)
+            raise archive.damaged(self._path, "checkpoint")
         return self._arrays[name]
 
     def recognise(self, evaluate: Evaluate, points: Callable[[], np.ndarray]) -> None:
@@ -133,7 +101,7 @@ class Checkpoint:
         values = np.stack([evaluate(point) for point in x])
         if self._header and not _agree(self._stored("witness.values"), values, dtype):
             if traceable or _agree(values, np.stack([evaluate(point) for point in x]), dtype):
-                raise self._refusal("problem (what its functions compute)")
+                raise refusal(self._path, "problem (what its functions compute)")
             warn(f"the black box is noisy, so it cannot be held against {self._path}")
         # A traced problem's last witness is its best point, which each write renews.
         self._witness = list(zip(x, values, strict=True))[: -1 if traceable and self._header else None]
@@ -153,7 +121,7 @@ class Checkpoint:
             self._extend_history("runs.history", "runs.nfev")
         for name, column in _columns(table.outcomes).items():
             if self._stored(name).shape != column.shape:
-                raise self._refusal("problem (its constraints)")
+                raise refusal(self._path, "problem (its constraints)")
             column[:] = self._stored(name)
         status, rows = table.outcomes.status, self._stored("state.rows")
         self._saved = _stage(table.outcomes)
@@ -203,7 +171,7 @@ class Checkpoint:
             return
         ineq, eq = self._stored("calls.names.ineq").tolist(), self._stored("calls.names.eq").tolist()
         if openings.box.names not in (None, names := (tuple(ineq), tuple(eq))):
-            raise self._refusal("problem (its constraints)")
+            raise refusal(self._path, "problem (its constraints)")
         openings.box.names = names
         for run, x, values in zip(
             *(self._stored(f"calls.{name}") for name in ("run", "x", "values")), strict=True
@@ -254,9 +222,8 @@ class Checkpoint:
     ) -> None:
         x, values = map(np.stack, zip(*witness, strict=True))
         arrays = arrays | self._calls | {"witness.x": x, "witness.values": values}
-        header = {"release": __version__, "call": self._identity, "fingerprint": fingerprint}
         try:
-            archive.write(self._path, _KIND, _VERSION, header, arrays)
+            self._shelf.write({"release": __version__, "fingerprint": fingerprint}, arrays)
             self._saved, self._failing = stage, False
         except OSError as error:
             if not self._failing:

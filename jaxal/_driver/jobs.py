@@ -1,8 +1,8 @@
 """Jobs solved from Python: their options, their runs' share among hosts, and their results."""
 
 import functools
+import itertools
 import numbers
-import operator
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -23,7 +23,8 @@ from jaxal._driver.checkpoint import Checkpoint
 from jaxal._driver.compiled import Share
 from jaxal._driver.progress import Progress
 from jaxal._driver.run_table import RunTable
-from jaxal._driver.watch import Watch
+from jaxal._driver.shelf import Shelf, SolveFile
+from jaxal._driver.watch import Clock, Watch
 from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model, Values
 from jaxal._problem.space import scattered
@@ -43,21 +44,24 @@ def run_jobs(
     devices: Any = None,
     workers: Any = None,
     read: Callable[[Job, Outcome], Any] = assemble,
+    clock: Clock | None = None,
+    shelf: Shelf | None = None,
 ) -> list[Any]:
     """Solve jobs that share one plan, with one compilation. The options are those of `solve`.
 
-    A checkpoint holds one job. `read` makes each job's answer, by default a `Result`, from its outcomes.
+    `read` makes each job's answer, by default a `Result`, from its outcomes. A `checkpoint` holds one job,
+    and a `shelf` in its place any number. The time limit is by the `clock`, which may have run before.
     """
-    _check(progress, callback, time_limit, checkpoint)
-    problem, site = jobs[0].problem, _site(jobs[0], devices, workers)
+    check_options(progress, callback, time_limit, checkpoint)
+    problem, site = jobs[0].problem, site_of(jobs[0], devices, workers)
     owners = np.repeat(np.arange(len(jobs)), [len(job.seeds) for job in jobs])
     seeds = np.concatenate([job.seeds for job in jobs])
     own = site.share(seeds)
     share = Share(jobs, owners[own], seeds[own], site, memory.runs_at_once(jobs[0], devices))
     with site.together():
-        file = _file(checkpoint, share)
+        file = _file(checkpoint, shelf, share)
         with Bar(progress, problem.name, len(share.seeds)) as bar:
-            watch = Watch(problem, bar, callback, time_limit)
+            watch = Watch(problem, bar, callback, time_limit, clock)
             if not problem.traceable:
                 with BlackBox(jobs, owners, workers) as box:
                     outcomes = black_box.outcomes(share, box, watch, file)
@@ -69,7 +73,7 @@ def run_jobs(
 
 def compile_job(job: Job) -> None:
     """Compile what a plain solve of the job would use, unless that takes a call of a black box."""
-    site, at_once = _site(job, None, None), memory.runs_at_once(job)
+    site, at_once = site_of(job, None, None), memory.runs_at_once(job)
     if not job.problem.traceable:
         if job.opens or Call.of(job).constrained:
             return
@@ -89,18 +93,31 @@ def _traced(share: Share, watch: Watch, file: Checkpoint | None, workers: Any) -
     return table
 
 
-def _file(checkpoint: str | os.PathLike[str] | None, share: Share) -> Checkpoint | None:
-    if checkpoint is None or not len(share.seeds):
+def own_path(checkpoint: str | os.PathLike[str], site: Site) -> Path:
+    """This host's file of a checkpoint."""
+    return Path(checkpoint if site.hosts == 1 else f"{checkpoint}.{site.host}of{site.hosts}")
+
+
+def _file(checkpoint: str | os.PathLike[str] | None, shelf: Shelf | None, share: Share) -> Checkpoint | None:
+    if not len(share.seeds):
         return None
-    (job,), site = share.jobs, share.site
-    return Checkpoint(Path(checkpoint if site.hosts == 1 else f"{checkpoint}.{site.host}of{site.hosts}"), job)
+    if checkpoint is not None:
+        (job,) = share.jobs
+        shelf = SolveFile(own_path(checkpoint, share.site), job)
+    return None if shelf is None else Checkpoint(shelf, share.jobs[0])
 
 
 def _by_job(outcomes: Outcome, owners: np.ndarray) -> list[Outcome]:
-    return [jax.tree.map(operator.itemgetter(owners == job), outcomes) for job in range(owners[-1] + 1)]
+    """The rows of each job, which lie together."""
+    columns, tree = jax.tree.flatten(outcomes)
+    edges = np.searchsorted(owners, np.arange(owners[-1] + 2)).tolist()
+    return [
+        jax.tree.unflatten(tree, [rows[a:b].copy() for rows in columns]) for a, b in itertools.pairwise(edges)
+    ]
 
 
-def _check(progress: Any, callback: Any, time_limit: Any, checkpoint: Any) -> None:
+def check_options(progress: Any, callback: Any, time_limit: Any, checkpoint: Any) -> None:
+    """Refuse options of the wrong kind."""
     if progress not in (None, True, False):
         raise TypeError(
             f"progress must be True, False or None, not {progress!r}; for a function use callback"
@@ -113,7 +130,8 @@ def _check(progress: Any, callback: Any, time_limit: Any, checkpoint: Any) -> No
         raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}")
 
 
-def _site(job: Job, devices: Any, workers: Any) -> Site:
+def site_of(job: Job, devices: Any, workers: Any) -> Site:
+    """Where the job runs, if these options suit it."""
     worker_pool.count(workers)
     if not job.problem.traceable:
         if devices is not None:

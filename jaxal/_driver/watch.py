@@ -5,6 +5,7 @@ threads that call a compiled program, or a black box's openings.
 """
 
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +23,13 @@ from jaxal._run.status import Status
 _CALLBACK_SECONDS = 1.0  # the longest wait for the callback while a lap lasts
 
 
+@dataclasses.dataclass
+class Clock:
+    """The seconds that runs have taken. Calls that share a clock share their time limit."""
+
+    elapsed: float = 0.0
+
+
 class Watch:
     """The user's hold on one call. Its clock runs only in `follow`, so compiling does not count.
 
@@ -31,12 +39,17 @@ class Watch:
     """
 
     def __init__(
-        self, problem: Problem, bar: Bar, callback: Callable[[Progress], Any] | None, time_limit: float | None
+        self,
+        problem: Problem,
+        bar: Bar,
+        callback: Callable[[Progress], Any] | None,
+        time_limit: float | None,
+        clock: Clock | None = None,
     ) -> None:
         self._problem, self._bar, self.callback = problem, bar, callback
         self.time_limit = math.inf if time_limit is None else float(time_limit)
         self.by_turns, self.ending = callback is not None or time_limit is not None, Status.RUNNING
-        self._began = self._called = self._elapsed = 0.0
+        self._clock, self._began, self._called = clock or Clock(), 0.0, 0.0
 
     @contextlib.contextmanager
     def over(
@@ -58,7 +71,7 @@ class Watch:
         """Repeat `lap`, which says whether any run is unfinished, until none is or they must stop."""
         self._bar.show(None)
         self._called = time.monotonic()
-        self._began, goes_on = self._called - self._elapsed, True
+        self._began, goes_on = self._called - self._clock.elapsed, True
         try:
             while goes_on:
                 goes_on = lap()
@@ -67,7 +80,7 @@ class Watch:
                 goes_on = goes_on and not self.must_stop()
         except KeyboardInterrupt:
             self.ending = Status.INTERRUPTED
-        self._elapsed = time.monotonic() - self._began
+        self._clock.elapsed = time.monotonic() - self._began
 
     def stop(self, reason: Status) -> None:
         """Have the runs stop. The first reason stands."""
