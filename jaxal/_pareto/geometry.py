@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxal._pareto.points import blocks
 
+_FEW_PAIRS = 50_000  # of points, which are sooner compared than a tree is built
 _WITNESSES = 6  # a point's nearest, which rule out most of its links before the full test
-_BISECTIONS = 12  # of the spacing, which is then known to a part in a thousand
-_PASSES = 8  # of relaxation; later ones move few points
+_BISECTIONS = 10  # of the spacing, which is then known to a part in 500
+_PASSES = 5  # of relaxation; later ones move few points
 _ENERGY_POWER = 2  # times the number of objectives: a steep energy evens out the nearest distances
 
 
@@ -22,10 +23,17 @@ def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return cdist(a, b, "sqeuclidean")
 
 
+def _squares_from(point: np.ndarray, y: np.ndarray) -> np.ndarray:
+    offsets = y.T - point[:, None]
+    return np.einsum("ij,ij->j", offsets, offsets)
+
+
 def distance_to(known: np.ndarray, points: np.ndarray) -> np.ndarray:
     """From each of `points` to the nearest of `known`; infinite if there is none."""
     from scipy.spatial import KDTree
 
+    if len(known) * len(points) <= _FEW_PAIRS:
+        return np.sqrt(squared_distances(points, known).min(axis=1, initial=np.inf))
     return KDTree(known).query(points)[0]
 
 
@@ -57,19 +65,20 @@ def links(y: np.ndarray) -> np.ndarray:
 def farthest_first(y: np.ndarray, count: int, first: np.ndarray) -> tuple[np.ndarray, float]:
     """The rows `first`, then always the farthest from all before, up to `count`; and the next distance."""
     chosen, nearest = first[:count].tolist(), distance_to(y[first[:count]], y) ** 2
+    y = np.asfortranarray(y)
     while len(chosen) < count and nearest.max() > 0:
         chosen.append(int(nearest.argmax()))
-        nearest = np.minimum(nearest, squared_distances(y[chosen[-1:]], y)[0])
+        nearest = np.minimum(nearest, _squares_from(y[chosen[-1]], y))
     return np.array(chosen, int), float(nearest.max()) ** 0.5
 
 
 def apart(y: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` rows in their order, but for those that lie within the radius of one before."""
     chosen: list[int] = []
-    is_free = np.ones(len(y), bool)
+    y, is_free = np.asfortranarray(y), np.ones(len(y), bool)
     while len(chosen) < most and is_free[row := int(is_free.argmax())]:
         chosen.append(row)
-        is_free[row:] &= squared_distances(y[row : row + 1], y[row:])[0] > radii[row] ** 2
+        is_free[row:] &= _squares_from(y[row], y[row:]) > radii[row] ** 2
     return np.array(chosen, int)
 
 

@@ -34,12 +34,14 @@ class Traced:
         dtype = problem._space().dtype
         self.subproblem: Callable[..., Any] = Scalarised(problem._functions)
         self.data = args
+        self._placed: list[Any] = []
         self.shape = _shape(problem._functions, dtype, split((args,), dtype)[1], jax.enable_x64.value)
 
     def rows(self, x: np.ndarray, plain: Job) -> np.ndarray:
         """The objectives and all constraints at each point, from the job of the plain goal."""
-        at, args = _at_one_point(plain.plan.model), jax.device_put(plain.inputs.args)
-        return np.array([at(z, args) for z in np.pad(x, ((0, 0), (0, 1)))])
+        at = _at_one_point(plain.plan.model)
+        self._placed = self._placed or jax.device_put(plain.inputs.args)
+        return np.array([at(z, self._placed) for z in np.pad(x, ((0, 0), (0, 1)))])
 
 
 @recent

@@ -47,7 +47,8 @@ class Chart:
         self.first, self.second = geometry.links(y).T
         self.length = np.linalg.norm(self.flat[self.first] - self.flat[self.second], axis=1)
         # The largest hole that `points` of them leave. Where there is a larger one, more points are needed.
-        self.hole = max(geometry.farthest_first(self.flat, points, self.ends)[1], archive.resolution)
+        hole = geometry.farthest_first(self.flat, points, self.ends)[1] if len(y) > points else 0
+        self.hole = max(hole, archive.resolution)
 
     def along(self, links: np.ndarray, share: Any) -> Probes:
         """Targets at a `share` of the way along links, each from the link's first point.

@@ -28,6 +28,7 @@ _FINE_RUNS = 3  # a point, which the last two stages take
 _FEWEST_PROBES = 8  # of a wave, if there are so many holes
 _WAVE_RANGE = 3  # from its largest hole to its least, since filling the large ones moves the others
 _CLEARLY = 10  # resolutions, by which a winner dominates
+_LEAST_SPACING = 0.1  # of that of an even spread, in a front that was cut short
 _FIRST_GUESS = 20  # iterations of a local run, until some have been counted
 
 
@@ -104,6 +105,11 @@ class Search:
         chart, verified = Chart(archive, self._points), archive.points.is_verified
         # A point that is not verified is left out if one that is can stand for it.
         is_needed = verified | (geometry.distance_to(chart.flat[verified], chart.flat) > chart.hole / 2)
+        if self._placed is None:  # the steps of one search lie close together
+            order = np.concatenate([chart.ends, np.flatnonzero(is_needed)])
+            radii = np.full(len(order), _LEAST_SPACING / self._points)
+            distinct = order[geometry.apart(chart.flat[order], radii, len(order))]
+            is_needed = np.isin(np.arange(archive.points.size), distinct)
         points = archive.points.take(is_needed)
         placed = None if self._placed is None else archive.scaled(self._placed)
         points = points.take(geometry.spread(chart.y[is_needed], self._points, placed))

@@ -90,10 +90,13 @@ class Subproblems:
             traceable=problem.traceable,
         )
         args = Goal.plain(self.objectives, self.dtype), model.data
-        self.jobs = {
-            kind: prepare(extended, method, seeds=1, args=args, multipliers=((), ()), **options)
-            for kind, method in _methods(traceable=problem.traceable).items()
-        }
+
+        def job(method: Method) -> Job:
+            prepared = prepare(extended, method, seeds=1, args=args, multipliers=((), ()), **options)
+            # A wave fills an accelerator by itself. Searches in step would multiply each run's evaluations.
+            return job(method.replace(local=SQP())) if prepared.plan.outline.in_step else prepared
+
+        self.jobs = {kind: job(method) for kind, method in _methods(traceable=problem.traceable).items()}
         self.random = np.random.default_rng(np.asarray(self.jobs["local"].inputs.key))
         is_batched = problem.traceable and not Site.of(options["devices"]).by_core
         self.width = min(max(points, _LEAST_WIDTH, 4 * self.objectives), _MOST_WIDTH) if is_batched else None
