@@ -1,6 +1,7 @@
 """The Pareto front of several objectives, from many solves of one subproblem by the default method.
 
-    1. Minimise each objective alone, in global runs. That gives the ends, and the objectives' scales.
+    1. Minimise each objective alone, in global runs. That gives the ends, and the objectives' scales. With
+       more than two, also minimise all but each, for the corners.
     2. Fill the holes between the points, coarsely, in local runs that each start at a neighbour.
     3. Explore: make global runs in the gaps, below the front and at its ends, and cross infeasible ground.
        Fill again, and repeat until that finds nothing new.
@@ -74,17 +75,17 @@ def pareto(
 
     Args:
         problem: What to solve. Its `maximize` may be a mask.
-        points: The most points to return. A front that has fewer, as with integers, comes whole.
+        points: The most points to return. A front may have fewer, as with integers.
         max_evals: The most evaluations in all, a Jacobian counting as n + 1. By default the larger of
             1,000,000 and 40,000 a variable, and in proportion for more than 100 points.
         time_limit: The seconds that it may take, after compiling.
         devices: A list or a count of devices, over which each wave of subproblems is sharded as one batch.
 
     Example:
-        >>> problem = Problem(lambda x: {"a": x[0] ** 2, "b": (x[0] - 2) ** 2}, lower=[-5], upper=[5])
-        >>> front = pareto(problem, points=3)
-        >>> abs(front.fun["a"]).round(1).tolist(), float(front.tradeoff("a", "b")[1].round(1))
-        ([0.0, 1.0, 4.0], -1.0)
+        >>> from jaxal import problems
+        >>> front = pareto(problems.get("tnk"), points=20)
+        >>> front.fun.shape, front.fun[0].round(2).tolist()
+        ((20, 2), [0.04, 1.04])
     """
     _check(problem, points, max_evals, progress, time_limit, devices)
     if max_evals is None:

@@ -38,7 +38,7 @@ class Goal(NamedTuple):
     Attributes:
         weights: Of F - o in the objective.
         slopes: Of F - o in the new constraints.
-        slides: 1, or 0 for an end, where t and the new constraints play no part.
+        slides: 1, or 0 for an end or a corner, where t and the new constraints play no part.
         binds: 1, or 0 to set the user's inequalities aside.
     """
 

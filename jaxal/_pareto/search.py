@@ -55,11 +55,8 @@ class Search:
         tell: Callable[[Archive], None],
     ) -> None:
         self._subproblems, self._points, self._tell = subproblems, points, tell
-        self._random, self._count, size = (
-            subproblems.random,
-            subproblems.objectives,
-            subproblems.variables + 1,
-        )
+        self._random, self._count = subproblems.random, subproblems.objectives
+        size = subproblems.variables + 1
         self._budget = budget = Budget(max_evals, time_limit, lambda: subproblems.nfev, _FIRST_GUESS * size)
         self._run_evals = _RUN_EVALS * size
         self._tried = np.zeros((0, 2, self._count))  # the objectives at the target and the start of probes
@@ -96,7 +93,8 @@ class Search:
     def answer(self) -> Points:
         """An even choice from the archive, in the order of the objectives."""
         archive, model = self.archive, self._subproblems.model
-        if self._placed is None and isinstance(model, BlackBox):  # what was paid for on the way may help
+        if isinstance(model, BlackBox) and self._placed is None and archive.points.size < self._points:
+            # The calls made on the way are paid for, and may fill a front that was cut short.
             seen = self._subproblems.evaluated(model.points().astype(self._subproblems.dtype))
             for rows in blocks(seen.size):
                 archive = archive.add(seen.take(rows))
