@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.metadata
+import importlib.util
 import json
 import math
 import os
@@ -78,7 +79,7 @@ def machine() -> Record:
         "backend": jax.default_backend(),
         "devices": [device.device_kind for device in jax.devices()],
         "versions": {"Python": platform.python_version()}
-        | {p: importlib.metadata.version(p) for p in packages},
+        | {p: importlib.metadata.version(p) for p in packages if importlib.util.find_spec(p)},
     }
 
 
