@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxal._pareto.points import blocks
 
+_TIE = 1e-9  # in an objective that spans 1
 _FEW_PAIRS = 50_000  # of points, which are sooner compared than a tree is built
 _WITNESSES = 6  # a point's nearest, which rule out most of its links before the full test
 _BISECTIONS = 10  # of the spacing, which is then known to a part in 500
@@ -38,8 +39,12 @@ def distance_to(known: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def ends(y: np.ndarray) -> np.ndarray:
-    """The rows at which an objective is least, and then those at which one is largest."""
-    return np.array(list(dict.fromkeys([*y.argmin(axis=0), *y.argmax(axis=0)])))
+    """Rows among which each objective has its largest value and its least. A corner serves for several."""
+    rows: list[int] = []
+    for values in (*y.T[::-1], *-y.T):
+        if values[rows].max(initial=-np.inf) < values.max() - _TIE:
+            rows.append(int(values.argmax()))
+    return np.array(rows)
 
 
 def links(y: np.ndarray) -> np.ndarray:

@@ -184,9 +184,10 @@ def front(front: Front, *, ax: Axes | None = None) -> Axes:
     elif len(names) == 3 and axes.name == "3d":
         axes.scatter(*values, c=values[2], s=14, depthshade=False)
         axes.set(xlabel=names[0], ylabel=names[1], zlabel=names[2])
-        # From the worse side, where no part of a front hides another.
+        # Along the line from worse to better no part of a front hides another.
         u, v, w = (-1 if is_maximised else 1 for is_maximised in labels.maximize)
-        axes.view_init(elev=25 * w, azim=np.degrees(np.arctan2(v, u)))
+        axes.view_init(elev=25, azim=np.degrees(np.arctan2(v * w, u * w)))
+        axes.locator_params(nbins=4)
         axes.set_box_aspect(None, zoom=0.88)
     else:
         _draw_parallel(axes, names, values, np.array(labels.maximize))
