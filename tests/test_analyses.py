@@ -14,7 +14,7 @@ from jaxal._base.pytree import split
 from jaxal._problem import closures
 from jaxal._problem.kinks import is_smooth, smoothable
 from jaxal._problem.smoothing import smoothed
-from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._integers.cutting.schema import schema
 
 
 def model_of(function, size):
@@ -88,7 +88,7 @@ def test_a_row_is_linear_only_if_its_values_are():
         linear = [jnp.where(p > 0, x[0], x[1]), jnp.floor(p) * x[2], jnp.convolve(x, np.ones(2))[0], rows[0]]
         return x.sum(), hidden + linear, None
 
-    rows = layout(model_of(model, 5), "auto")
+    rows = schema(model_of(model, 5), "auto")
     assert rows.nonlinear.tolist() == list(range(1, 9))
     assert rows.is_curved.tolist() == [True] * 4 + [False]
     assert np.flatnonzero(rows.pattern[3, :5]).tolist() == [0, 2]

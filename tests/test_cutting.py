@@ -15,8 +15,8 @@ from jaxal._prepare import prepare
 from jaxal._problem.space import Space
 from jaxal.local import SQP, InteriorPoint
 from jaxal.local._integers.cutting import BranchAndCut, exploration, neighbourhoods, qp, relaxation, tree
-from jaxal.local._integers.cutting.layout import layout
 from jaxal.local._integers.cutting.programme import PROXIMITY, Curvature, Programme, Rows
+from jaxal.local._integers.cutting.schema import schema
 
 solve_qp = jax.jit(qp.solve)
 
@@ -125,7 +125,7 @@ def test_only_a_larger_problem_with_a_grid_and_derivatives_gets_it():
 
 
 def test_a_kink_has_a_pool_of_cuts_and_a_nonlinear_equality_has_two():
-    rows = layout(planned(chain(60, integer=True))[1], "auto")
+    rows = schema(planned(chain(60, integer=True))[1], "auto")
     assert rows.source[rows.pools[:, 0]].tolist() == [60, 61, 61]
     assert rows.sign[rows.pools[:, 0]].tolist() == [1, 1, -1]
     assert rows.opposite.tolist() == [0, 2, 1]
@@ -133,7 +133,7 @@ def test_a_kink_has_a_pool_of_cuts_and_a_nonlinear_equality_has_two():
 
 
 def test_a_neighbourhood_frees_its_share_of_the_grid_or_of_what_is_chosen():
-    rows = layout(planned(chain(60, integer=True))[1], "auto")
+    rows = schema(planned(chain(60, integer=True))[1], "auto")
     space = Space(jnp.zeros(60), jnp.ones(60), jnp.arange(60.0).clip(0, 20) // 20, has_grid=True)
     centre, draws = np.arange(60) >= 52, np.random.default_rng(0).uniform(size=(2, 60))
     held = jax.jit(lambda kind: neighbourhoods.held(rows, kind, 0.25, centre + 0.0, draws[0], draws, space))
@@ -145,7 +145,7 @@ def test_a_neighbourhood_frees_its_share_of_the_grid_or_of_what_is_chosen():
 
 @pytest.mark.parametrize(("turns", "need"), [(-20, exploration.SOLVE), (-1000, exploration.PLANT)])
 def test_a_leaf_cannot_ask_for_continuous_solves_without_end(turns, need):
-    rows = layout(planned(chain(60, integer=True))[1], "auto")
+    rows = schema(planned(chain(60, integer=True))[1], "auto")
     space, x, zero = Space(jnp.zeros(60), jnp.ones(60), jnp.ones(60), has_grid=True), jnp.zeros(60), 0.0
     leaf = exploration._Node(qp.SOLVED, x, np.True_, bound=zero, miss=zero, is_doubtful=np.False_, moved=zero)
     state = exploration.waiting(x, None, space)._replace(turns=jnp.int32(turns))

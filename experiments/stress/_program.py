@@ -17,7 +17,7 @@ from jaxal._problem.closures import model_of
 from jaxal._problem.model import Model
 from jaxal._problem.probes import Probes
 from jaxal._problem.smoothing import smoothed
-from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._integers.cutting.schema import schema
 
 _POINTS, _BOUND = 12, 2.0
 _WIDTH, _NEAR = 1e-6, 1e-3  # of the smoothed kinks, and how near that keeps the values
@@ -57,7 +57,7 @@ class Program(NamedTuple):
         points, args = random.uniform(-_BOUND, _BOUND, (_POINTS, 2 * SIZE)), [random.uniform(-1, 1, SIZE)]
         problem = jaxal.Problem.from_model(self, lower=[-_BOUND] * (2 * SIZE), upper=_BOUND)
         model, _ = model_of(problem._functions, points.dtype, split(args[0], points.dtype)[1])
-        smooth, rows = smoothed(model), layout(model, "auto")
+        smooth, rows = smoothed(model), schema(model, "auto")
         assert rows is not None
         narrow = [*args, np.array(1.0), np.array(_WIDTH)]
         curved, data = (smooth, narrow) if smooth else (model, args)

@@ -17,7 +17,7 @@ from jaxal._result.job import Job
 from jaxal._run.evaluation import HISTORY_LENGTH
 from jaxal.local import SQP, InteriorPoint, Optax
 from jaxal.local._integers.cutting import BranchAndCut
-from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._integers.cutting.schema import schema
 from jaxal.local._interior.structure import structure
 from jaxal.local._newton import WideNewton
 
@@ -62,7 +62,7 @@ def run_bytes(job: Job) -> tuple[int, int]:
     member = item * (12 * n + 4 * m + 16) + _model_bytes(model)
     local, trees = job.method.local, 0
     if isinstance(local, BranchAndCut):
-        rows = layout(model, local.inner.derivatives)
+        rows = schema(model, local.inner.derivatives)
         local, trees = local.inner, item * 8 * (rows.numbers if rows else 0)
     # Without reverse mode even a gradient takes n points or tangents at once.
     forward = isinstance(local, Optax) and choose_mode(model, local.derivatives, outputs=1) != "reverse"

@@ -22,7 +22,7 @@ from jaxal._run.method import Method
 from jaxal._run.state import Outline
 from jaxal.local import SQP, HookeJeeves, InteriorPoint, NelderMead, Optax
 from jaxal.local._integers.cutting import BranchAndCut
-from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._integers.cutting.schema import schema
 from jaxal.local._interior.structure import SMALL, Structure, structure
 from jaxal.local._newton import WideNewton
 from jaxal.local._walking import MOST_VARIABLES as MOST_IN_SIMPLEX
@@ -289,7 +289,7 @@ def _branching(asked: Method, method: Method, facts: Facts) -> tuple[Method, Dec
         method = method.replace(**_not_given(method, {"agreement": _TREES_AGREEMENT}))
     if model.size <= SMALL:
         return method, Decision("branch and bound", f"grids, and at most {SMALL} variables")
-    if layout(model, search.derivatives) is None:
+    if schema(model, search.derivatives) is None:
         return method, Decision("branch and bound", "cuts need float64, and a model of moderate size")
     if isinstance(search, InteriorPoint) and "max_backtracks" not in given(search):
         search = dataclasses.replace(search, max_backtracks=_FEW_BACKTRACKS)

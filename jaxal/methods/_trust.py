@@ -20,7 +20,7 @@ from jaxal._problem.probes import Probes
 from jaxal._run.state import Inputs
 from jaxal.local import InteriorPoint
 from jaxal.local._integers.cutting import BranchAndCut
-from jaxal.local._integers.cutting.layout import layout
+from jaxal.local._integers.cutting.schema import schema
 from jaxal.local._interior.structure import structure
 
 
@@ -50,7 +50,7 @@ def claims_of(model: Model, searches: Any) -> Iterator[Claim]:
     for search in jax.tree.leaves(searches, lambda part: isinstance(part, InteriorPoint | BranchAndCut)):
         if isinstance(search, InteriorPoint):
             yield from structure(model, search.derivatives, search.hessian).claims
-        elif isinstance(search, BranchAndCut) and (rows := layout(model, search.inner.derivatives)):
+        elif isinstance(search, BranchAndCut) and (rows := schema(model, search.inner.derivatives)):
             yield from rows.claims
             yield from claims_of(model, search.inner)
 

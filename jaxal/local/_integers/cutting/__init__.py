@@ -10,7 +10,7 @@ leaves (Quesada and Grossmann, 1992). The files, in order of reading:
     relaxation      the linear constraints, and cuts of the nonlinear ones
     qp              the active-set method that solves it
     programme       its data
-    layout          which rows it has, and how they are stored
+    schema          which rows it has, and how they are stored
 
 Cuts can mislead on a nonconvex problem. Once one has proved to be so, half of the evaluations go to
 searches that are left to the continuous search and its own branching.
@@ -33,8 +33,8 @@ from jaxal._run.search import Search
 from jaxal.local._integers import branching
 from jaxal.local._integers.cutting import exploration, relaxation
 from jaxal.local._integers.cutting.exploration import NOTHING, SOLVE, Exploration
-from jaxal.local._integers.cutting.layout import Layout, layout
 from jaxal.local._integers.cutting.relaxation import Relaxation
+from jaxal.local._integers.cutting.schema import Schema, schema
 
 # What the continuous search is doing: all of this search, its root, a leaf, or nothing.
 _ALONE, _ROOT, _LEAF, _IDLE = range(4)
@@ -59,12 +59,12 @@ class _State(NamedTuple):
 
 @part
 class BranchAndCut(Local):
-    """The search of "auto" for many variables, some with a grid. It needs a model that has a `layout`."""
+    """The search of "auto" for many variables, some with a grid. It needs a model that has a `schema`."""
 
     inner: branching.BranchAndBound
 
     def start(self, previous: _State | None, start: Start, key: Array, search: Search) -> _State:
-        space, rows, (own, key) = search.space, self._layout(search), jax.random.split(key)
+        space, rows, (own, key) = search.space, self._schema(search), jax.random.split(key)
         relaxed = relaxation.blank(rows) if previous is None else previous.relaxation
         surplus = jnp.int32(0) if previous is None else previous.surplus
         is_alone = relaxation.is_nonconvex(rows, relaxed) & (surplus > 0)
@@ -94,7 +94,7 @@ class BranchAndCut(Local):
         role = jnp.where(is_over & (state.role != _ALONE), _IDLE, state.role)
         explored = select(is_over, self._hand_over(state, inner, ledger, search), state.exploration)
         explored, relaxed, ledger = exploration.advance(
-            self._layout(search), explored, state.relaxation, ledger, keys[1], search
+            self._schema(search), explored, state.relaxation, ledger, keys[1], search
         )
 
         asks = (explored.need == SOLVE) & (role == _IDLE)
@@ -157,8 +157,8 @@ class BranchAndCut(Local):
         resumed = exploration.resume(explored, x, value, size)
         return select(state.role == _ROOT, begun, select(state.role == _LEAF, resumed, explored))
 
-    def _layout(self, search: Search) -> Layout:
-        found = layout(search._task.model, self.inner.derivatives)
+    def _schema(self, search: Search) -> Schema:
+        found = schema(search._task.model, self.inner.derivatives)
         assert found is not None
         return found
 

@@ -30,8 +30,8 @@ from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger
 from jaxal._run.search import Search
 from jaxal.local._integers.cutting import neighbourhoods, qp, relaxation, tree
-from jaxal.local._integers.cutting.layout import Layout
 from jaxal.local._integers.cutting.relaxation import Relaxation
+from jaxal.local._integers.cutting.schema import Schema
 from jaxal.local._integers.cutting.tree import Pseudocosts, Tree
 
 BUILD, PLANT, TURN, SOLVE, NOTHING = range(5)  # what an exploration needs next
@@ -147,7 +147,7 @@ def offer(state: Exploration, x: Array, value: Array, size: Array) -> Exploratio
 
 
 def advance(
-    layout: Layout, state: Exploration, relaxed: Relaxation, ledger: Ledger, key: Array, search: Search
+    schema: Schema, state: Exploration, relaxed: Relaxation, ledger: Ledger, key: Array, search: Search
 ) -> tuple[Exploration, Relaxation, Ledger]:
     """Some turns, with the relaxation and the tree that they need."""
 
@@ -155,32 +155,32 @@ def advance(
         state, relaxed, ledger = carry
         x = jnp.where(state.value < jnp.inf, state.centre, state.root)
         sizes = jnp.maximum(jnp.abs(state.root), jnp.abs(state.centre))
-        relaxed, ledger = relaxation.build(layout, relaxed, x, sizes, ledger, search)
+        relaxed, ledger = relaxation.build(schema, relaxed, x, sizes, ledger, search)
         return state._replace(need=jnp.int32(PLANT)), relaxed, ledger
 
     # These two loops go round once at most. Unlike a branch, that costs a batch nothing if no run needs it.
     state, relaxed, ledger = lax.while_loop(lambda c: c[0].need == BUILD, build, (state, relaxed, ledger))
-    is_nonconvex = relaxation.is_nonconvex(layout, relaxed)
+    is_nonconvex = relaxation.is_nonconvex(schema, relaxed)
     state = lax.while_loop(
         lambda state: state.need == PLANT,
-        lambda state: _plant(layout, state, is_nonconvex, key, search.space),
+        lambda state: _plant(schema, state, is_nonconvex, key, search.space),
         state,
     )
     return lax.while_loop(
         lambda carry: (carry[0].need == TURN) & ~carry[2].exhausted & (carry[3] < _STEP_TURNS),
-        lambda carry: (*_turn(layout, carry[0], carry[1], carry[2], search), carry[3] + 1),
+        lambda carry: (*_turn(schema, carry[0], carry[1], carry[2], search), carry[3] + 1),
         (state, relaxed, ledger, jnp.int32(0)),
     )[:3]
 
 
-def _plant(layout: Layout, state: Exploration, is_nonconvex: Array, key: Array, space: Space) -> Exploration:
+def _plant(schema: Schema, state: Exploration, is_nonconvex: Array, key: Array, space: Space) -> Exploration:
     """Begin the next tree, with cuts at the centre."""
     draws = uniform(key, (3 * space.size + 3,)).astype(space.dtype)
     each, (of_kind, of_rule, of_following) = draws[3:].reshape(3, -1), draws[:3]
     kind, has_centre = index_below(of_kind, neighbourhoods.KINDS), state.value < jnp.inf
     is_last = (state.stalls + 1 == _MOST_STALLS) & ~is_nonconvex
     share = take(state.shares, kind)
-    held = neighbourhoods.held(layout, kind, share, state.centre, state.root, each[:2], space)
+    held = neighbourhoods.held(schema, kind, share, state.centre, state.root, each[:2], space)
     held &= has_centre & ~is_last
     lower, upper = (jnp.where(held, state.centre, bound) for bound in space._bounds)
     dive = jnp.where(has_centre, 0, _DIVE_TURNS * jnp.sum(space.step > 0, dtype=jnp.int32))
@@ -199,17 +199,17 @@ def _plant(layout: Layout, state: Exploration, is_nonconvex: Array, key: Array, 
 
 
 def _turn(
-    layout: Layout, state: Exploration, relaxed: Relaxation, ledger: Ledger, search: Search
+    schema: Schema, state: Exploration, relaxed: Relaxation, ledger: Ledger, search: Search
 ) -> tuple[Exploration, Relaxation, Ledger]:
     """One solve of the current node, or else the cuts at a given point."""
     space, size = search.space, relaxed.size
     lower, upper = tree.box(state.tree, space)
     wanted = (state.need == TURN) & ~state.is_given
     ended, status = relaxation.solve(
-        layout, relaxed, (lower, upper), state.centre, cutoff(state.value, size), wanted, search
+        schema, relaxed, (lower, upper), state.centre, cutoff(state.value, size), wanted, search
     )
     x = jnp.where(state.is_given, state.x, jnp.clip(ended.x, lower, upper))
-    is_suspect = relaxation.is_doubtful(layout, ended) | (state.tree.depth == 0)
+    is_suspect = relaxation.is_doubtful(schema, ended) | (state.tree.depth == 0)
     node = _Node(
         status=status,
         x=x,
@@ -227,7 +227,7 @@ def _turn(
         at = jnp.where(node.is_on_grid, space.project(x), x)
         counted, point = search.evaluate(ledger, at, relaxed=True)
         level = jnp.where(state.is_given, jnp.nan, ended.basis.z[-1])
-        cuts, counted, moved = relaxation.cut(layout, relaxed, point, level, counted, search)
+        cuts, counted, moved = relaxation.cut(schema, relaxed, point, level, counted, search)
         return cuts, counted, moved, jnp.where(point.feasible & node.is_on_grid, point.fun, jnp.inf)
 
     cuts, ledger, moved, value = lax.cond(
@@ -236,7 +236,7 @@ def _turn(
         lambda: (relaxed.cuts, ledger, node.moved, jnp.full_like(size, jnp.inf)),
     )
     relaxed, state = relaxed._replace(cuts=cuts), offer(state, space.project(x), value, size)
-    return _move(layout, state, node._replace(moved=moved), relaxed, space), relaxed, ledger
+    return _move(schema, state, node._replace(moved=moved), relaxed, space), relaxed, ledger
 
 
 def _allowed_miss(state: Exploration) -> Array:
@@ -272,9 +272,9 @@ def _decide(state: Exploration, node: _Node, below: Array, is_nonconvex: Array, 
     )
 
 
-def _move(layout: Layout, state: Exploration, node: _Node, relaxed: Relaxation, space: Space) -> Exploration:
+def _move(schema: Schema, state: Exploration, node: _Node, relaxed: Relaxation, space: Space) -> Exploration:
     """Do what was decided at a node, and end the tree if it is finished or has had its turns."""
-    below, is_nonconvex = cutoff(state.value, relaxed.size), relaxation.is_nonconvex(layout, relaxed)
+    below, is_nonconvex = cutoff(state.value, relaxed.size), relaxation.is_nonconvex(schema, relaxed)
     move = _decide(state, node, below, is_nonconvex, space)
     leaves, x = move >= _BRANCH, space.project(node.x)
     dead_end = jnp.where(below < jnp.inf, below, tree.last(state.tree).bound + _DEAD_END * relaxed.size)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxal._problem.space import Space
-from jaxal.local._integers.cutting.layout import ADDED, Layout
+from jaxal.local._integers.cutting.schema import ADDED, Schema
 
 KINDS = 6
 
@@ -30,7 +30,7 @@ _NOISE = 0.3  # in grid steps, which is added to the distances from the relaxati
 
 
 def held(
-    layout: Layout, kind: Array, share: Array, centre: Array, relaxed: Array, draws: Array, space: Space
+    schema: Schema, kind: Array, share: Array, centre: Array, relaxed: Array, draws: Array, space: Space
 ) -> Array:
     """The mask of the variables to hold. There are two `draws` for each."""
     lower, upper = space._bounds
@@ -42,7 +42,7 @@ def held(
     seeds = eligible & (keys <= jnp.maximum(jnp.min(keys), _SEEDS / count))
     orders = [
         draws[1],
-        _nearness(layout, seeds.astype(space.dtype)) * (1 + draws[1]) + jnp.finfo(space.dtype).eps * draws[1],
+        _nearness(schema, seeds.astype(space.dtype)) * (1 + draws[1]) + jnp.finfo(space.dtype).eps * draws[1],
         jnp.abs(centre - relaxed) / jnp.where(grid, space.step, 1) * draws[0] + _NOISE * draws[1],
     ]
     urgency = jnp.where(eligible, jnp.stack(orders)[kind // 2], -1)
@@ -55,9 +55,9 @@ def adapted(share: Array, *, finished: Array) -> Array:
     return jnp.clip(jnp.where(finished, share * _GROWTH, share / _GROWTH), _LEAST_SHARE, 1)
 
 
-def _nearness(layout: Layout, mass: Array) -> Array:
+def _nearness(schema: Schema, mass: Array) -> Array:
     """How often a random walk from variable to constraint to variable visits each, for its degree."""
-    pattern = layout.pattern[1:, :-ADDED]
+    pattern = schema.pattern[1:, :-ADDED]
     rows, columns = np.nonzero(pattern)
     widths, degrees = (jnp.asarray(np.maximum(pattern.sum(axis), 1), mass.dtype) for axis in (1, 0))
     visits = density = mass / degrees

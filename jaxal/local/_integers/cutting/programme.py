@@ -11,7 +11,7 @@ PROXIMITY = 1e-7  # ε: its term must be negligible, and 1 / ε must leave digit
 
 
 class Rows(NamedTuple):
-    """A, as a `Layout` stores it."""
+    """A, as a `Schema` stores it."""
 
     columns: Array
     narrow: Array

@@ -32,8 +32,8 @@ from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
 from jaxal.local._integers.cutting import qp
-from jaxal.local._integers.cutting.layout import ADDED, Layout
 from jaxal.local._integers.cutting.programme import PROXIMITY, Curvature, Programme, Rows
+from jaxal.local._integers.cutting.schema import ADDED, Schema
 
 _PENALTY = 30  # r. It matters little: on MINLPLib's nonconvex ex1264, 3 and 300 do no worse
 _CURVATURE_SHARE = 0.5  # of a Hessian that varies: what is left for the cuts then stays convex nearby
@@ -102,12 +102,12 @@ def _gradient(z: Array) -> Array:
     return jnp.asarray(np.r_[np.zeros(z.size - ADDED), _PENALTY, 1], z.dtype)
 
 
-def blank(layout: Layout) -> Relaxation:
+def blank(schema: Schema) -> Relaxation:
     """A relaxation of the right shapes."""
-    zeros = functools.partial(jnp.zeros, dtype=layout.model.dtype)
-    size, count, narrow = layout.model.size + ADDED, layout.source.size, len(layout.columns)
-    rest = zeros((size, size)) if layout.has_hessian else None
-    columns = jnp.asarray(layout.columns, jnp.int32)
+    zeros = functools.partial(jnp.zeros, dtype=schema.model.dtype)
+    size, count, narrow = schema.model.size + ADDED, schema.source.size, len(schema.columns)
+    rest = zeros((size, size)) if schema.has_hessian else None
+    columns = jnp.asarray(schema.columns, jnp.int32)
     return Relaxation(
         origin=zeros(size - ADDED),
         units=zeros(size - ADDED) + 1,
@@ -119,24 +119,24 @@ def blank(layout: Layout) -> Relaxation:
             low=zeros(count) - jnp.inf,
             high=zeros(count) + jnp.inf,
             norms=zeros(count) + 1,
-            is_nonconvex=jnp.zeros(len(layout.pools), bool),
+            is_nonconvex=jnp.zeros(len(schema.pools), bool),
         ),
         basis=qp.empty(zeros((size, size))),
     )
 
 
 def build(
-    layout: Layout, previous: Relaxation, x: Array, sizes: Array, ledger: Ledger, search: Search
+    schema: Schema, previous: Relaxation, x: Array, sizes: Array, ledger: Ledger, search: Search
 ) -> tuple[Relaxation, Ledger]:
     """The relaxation around `x`, as yet without cuts. `sizes` are those of the variables."""
-    space, model, task = search.space, layout.model, search._task
+    space, model, task = search.space, schema.model, search._task
     lower, upper = space._bounds
     units = jnp.minimum(jnp.maximum(sizes, jnp.maximum(space.step, 1)), upper - lower)
     x, ledger = space._inside(x), budget.charge(task, ledger, budget.DENSE)
-    in_mode = IN_MODE[choose_mode(model, layout.derivatives)]
+    in_mode = IN_MODE[choose_mode(model, schema.derivatives)]
     jacobian, found = map(finite, in_mode(lambda x: (values(model, x, task.args),) * 2, has_aux=True)(x))
 
-    relaxation = blank(layout)
+    relaxation = blank(schema)
     relaxation = relaxation._replace(
         origin=x,
         units=jnp.where(units > 0, units, 1),
@@ -145,21 +145,21 @@ def build(
         cuts=relaxation.cuts._replace(is_nonconvex=previous.cuts.is_nonconvex),
     )
     factor = jnp.eye(model.size + ADDED, dtype=model.dtype) / PROXIMITY**0.5
-    if layout.has_hessian:
+    if schema.has_hessian:
         ledger = budget.charge(task, ledger, budget.DENSE)
-        relaxation, factor = _with_curvature(relaxation, _hessian(layout, x, units, search), factor)
+        relaxation, factor = _with_curvature(relaxation, _hessian(schema, x, units, search), factor)
     relaxation = relaxation._replace(size=kkt.finite_scale(relaxation.size))
     # s begins at its bound, or else every soft cut would seem to be violated.
     basis = qp.empty(factor.at[-ADDED, -ADDED].set(1))
     basis = basis._replace(owner=basis.owner.at[-ADDED].set(model.size), side=-basis.side)
     tangents = _tangents(relaxation, x, found, jacobian, np.arange(len(jacobian)))
-    cuts = _write(layout, relaxation.cuts, tangents, layout.source, jnp.asarray(layout.pool < 0))
+    cuts = _write(schema, relaxation.cuts, tangents, schema.source, jnp.asarray(schema.pool < 0))
     return relaxation._replace(cuts=cuts, basis=basis), ledger
 
 
-def _hessian(layout: Layout, x: Array, units: Array, search: Search) -> Array:
+def _hessian(schema: Schema, x: Array, units: Array, search: Search) -> Array:
     """The objective's Hessian in these `units`; a share of it unless it explains the gradient elsewhere."""
-    model, space = layout.model, search.space
+    model, space = schema.model, search.space
     in_mode = jax.grad if supports(model, "reverse") else jax.jacfwd
     gradient = in_mode(lambda x: model.at(x, search._task.args).fun)
     other = space._inside(x + units * jnp.where(x < (space.lower + space.upper) / 2, 1, -1) / 3)
@@ -189,7 +189,7 @@ def _with_curvature(relaxation: Relaxation, hessian: Array, flat: Array) -> tupl
 
 
 def solve(
-    layout: Layout,
+    schema: Schema,
     relaxation: Relaxation,
     box: tuple[Array, Array],
     centre: Array,
@@ -199,7 +199,7 @@ def solve(
 ) -> tuple[Relaxation, Array]:
     """If that is `wanted`, solve in a `box`, as near to `centre` as ties allow. Also the status of `qp`."""
     low, high = (relaxation.scaled(end)[:-ADDED] for end in box)
-    far = jnp.asarray(np.where(layout.is_curved, _FARTHEST, _FARTHEST_LINEAR), low.dtype)
+    far = jnp.asarray(np.where(schema.is_curved, _FARTHEST, _FARTHEST_LINEAR), low.dtype)
     low, high = jnp.maximum(low, jnp.minimum(high, 0) - far), jnp.minimum(high, jnp.maximum(low, 0) + far)
     programme = Programme(
         gradient=_gradient(relaxation.basis.z),
@@ -215,15 +215,15 @@ def solve(
     return relaxation._replace(basis=basis), status
 
 
-def is_nonconvex(layout: Layout, relaxation: Relaxation) -> Array:
+def is_nonconvex(schema: Schema, relaxation: Relaxation) -> Array:
     """Whether the problem has proved so. An equality of a convex function mostly serves as an inequality."""
     flags = relaxation.cuts.is_nonconvex
-    return jnp.any(flags & flags[layout.opposite])
+    return jnp.any(flags & flags[schema.opposite])
 
 
-def is_doubtful(layout: Layout, relaxation: Relaxation) -> Array:
+def is_doubtful(schema: Schema, relaxation: Relaxation) -> Array:
     """Whether the last solve rests on a cut of a nonconvex function."""
-    return jnp.any(_in_pools(layout, _is_active(relaxation)) & relaxation.cuts.is_nonconvex)
+    return jnp.any(_in_pools(schema, _is_active(relaxation)) & relaxation.cuts.is_nonconvex)
 
 
 def _is_active(relaxation: Relaxation) -> Array:
@@ -233,51 +233,51 @@ def _is_active(relaxation: Relaxation) -> Array:
     return jnp.zeros(count, bool).at[rows].set(True, mode="drop")
 
 
-def _in_pools(layout: Layout, mask: Array) -> Array:
+def _in_pools(schema: Schema, mask: Array) -> Array:
     """For each pool, whether any of its rows is in the `mask`."""
-    return jnp.any(mask[layout.pools] & (layout.pools >= 0), axis=1)
+    return jnp.any(mask[schema.pools] & (schema.pools >= 0), axis=1)
 
 
 def cut(
-    layout: Layout, relaxation: Relaxation, point: Point, level: Array, ledger: Ledger, search: Search
+    schema: Schema, relaxation: Relaxation, point: Point, level: Array, ledger: Ledger, search: Search
 ) -> tuple[Cuts, Ledger, Array]:
     """The cuts renewed at an evaluated point. `level` is the t of the solve that ended there, or NaN.
 
     Also how far that moves a row, in units, which is 0 if the relaxation was exact there.
     """
-    cuts, pools, positions = relaxation.cuts, layout.pools, layout.positions
-    if not layout.nonlinear.size:
+    cuts, pools, positions = relaxation.cuts, schema.pools, schema.positions
+    if not schema.nonlinear.size:
         return cuts, ledger, jnp.zeros_like(point.fun)
-    ledger, jacobian = _nonlinear_jacobian(layout, point.x, ledger, search)
-    tangents = _tangents(relaxation, point.x, stacked(point.values), jacobian, layout.nonlinear)
+    ledger, jacobian = _nonlinear_jacobian(schema, point.x, ledger, search)
+    tangents = _tangents(relaxation, point.x, stacked(point.values), jacobian, schema.nonlinear)
     is_finite, is_active = point.fun < jnp.inf, _is_active(relaxation)
 
     # Both are in each function's own units.
-    true = tangents.values[positions] * jnp.asarray(layout.sign, jacobian.dtype)
+    true = tangents.values[positions] * jnp.asarray(schema.sign, jacobian.dtype)
     planes = (cuts.rows.at(tangents.z)[tangents.z.size :] - cuts.high) * cuts.norms
     excess = (planes - true) / cuts.norms
-    is_wrong = is_finite & (layout.pool >= 0) & (excess > _ABOVE)
-    flags = cuts.is_nonconvex | _in_pools(layout, is_wrong)
-    is_stale = (layout.pool >= 0) & is_finite & ~is_active & flags[layout.pool]
+    is_wrong = is_finite & (schema.pool >= 0) & (excess > _ABOVE)
+    flags = cuts.is_nonconvex | _in_pools(schema, is_wrong)
+    is_stale = (schema.pool >= 0) & is_finite & ~is_active & flags[schema.pool]
     high = jnp.where(is_stale, jnp.inf, jnp.where(is_wrong, cuts.high + 2 * excess, cuts.high))
     planes = jnp.where(is_wrong | is_stale, -jnp.inf, planes)[pools]
     highest = jnp.max(jnp.where(pools >= 0, planes, -jnp.inf), axis=1)
 
     first, is_given = pools[:, 0], jnp.isnan(level)
     true, norms = true[first], tangents.norms[positions[first]]
-    violation = (true - jnp.where(layout.source[first] == 0, jnp.where(is_given, true, level), 0)) / norms
+    violation = (true - jnp.where(schema.source[first] == 0, jnp.where(is_given, true, level), 0)) / norms
     is_wanted = (is_given & (violation > -_NEAR)) | (highest == -jnp.inf) | flags
     # With the cuts of its convex side, one of an equality's concave side would pin the search to this point.
-    is_wanted = jnp.where(flags & ~flags[layout.opposite], _in_pools(layout, is_active), is_wanted)
+    is_wanted = jnp.where(flags & ~flags[schema.opposite], _in_pools(schema, is_active), is_wanted)
     # A new cut replaces the inactive one that is lowest here.
     heights = jnp.where((pools >= 0) & ~is_active[pools], planes, jnp.inf)
     is_needed = is_finite & (is_wanted | (violation > _NEW)) & (true - highest > _NEW * norms)
     is_needed &= jnp.min(heights, axis=1) < jnp.inf
     slots = jnp.take_along_axis(jnp.asarray(pools), jnp.argmin(heights, axis=1)[:, None], axis=1)[:, 0]
-    chosen = is_needed[layout.pool] & (layout.pool >= 0) & (slots[layout.pool] == np.arange(high.size))
+    chosen = is_needed[schema.pool] & (schema.pool >= 0) & (slots[schema.pool] == np.arange(high.size))
 
     moved = jnp.concatenate([jnp.where(is_needed, violation, 0), jnp.where(is_wrong & is_active, excess, 0)])
-    cuts = _write(layout, cuts._replace(high=high, is_nonconvex=flags), tangents, positions, chosen)
+    cuts = _write(schema, cuts._replace(high=high, is_nonconvex=flags), tangents, positions, chosen)
     return cuts, ledger, jnp.max(moved, initial=0)
 
 
@@ -295,44 +295,44 @@ def _tangents(
     return in_memory(_Tangents(z=z, values=found, slopes=slopes, norms=norms))
 
 
-def _write(layout: Layout, cuts: Cuts, tangents: _Tangents, positions: np.ndarray, chosen: Array) -> Cuts:
+def _write(schema: Schema, cuts: Cuts, tangents: _Tangents, positions: np.ndarray, chosen: Array) -> Cuts:
     """Set the `chosen` rows, each to the tangent at its position."""
-    norms, rows, narrow, size = tangents.norms[positions], cuts.rows, len(layout.columns), tangents.z.size
-    factors = jnp.asarray(layout.sign, norms.dtype) / norms
+    norms, rows, narrow, size = tangents.norms[positions], cuts.rows, len(schema.columns), tangents.z.size
+    factors = jnp.asarray(schema.sign, norms.dtype) / norms
     high = (tangents.slopes @ tangents.z - tangents.values)[positions] * factors
     of_narrow = (
         take(tangents.slopes.ravel(), size * positions[:narrow, None] + rows.columns) * factors[:narrow, None]
     )
     of_wide = tangents.slopes[positions[narrow:]] * factors[narrow:, None]
-    is_equality = layout.source > len(layout.model.ineq_names)
-    if layout.nonlinear.size:
-        is_soft = (layout.pool >= 0) & (layout.source > 0) & (is_equality | cuts.is_nonconvex[layout.pool])
-        of_narrow = jnp.where((layout.columns == size - ADDED) & is_soft[:narrow, None], -1, of_narrow)
+    is_equality = schema.source > len(schema.model.ineq_names)
+    if schema.nonlinear.size:
+        is_soft = (schema.pool >= 0) & (schema.source > 0) & (is_equality | cuts.is_nonconvex[schema.pool])
+        of_narrow = jnp.where((schema.columns == size - ADDED) & is_soft[:narrow, None], -1, of_narrow)
         of_wide = jnp.where((np.arange(size)[None] == size - ADDED) & is_soft[narrow:, None], -1, of_wide)
     return cuts._replace(
         rows=rows._replace(
             narrow=jnp.where(chosen[:narrow, None], of_narrow, rows.narrow),
             wide=jnp.where(chosen[narrow:, None], of_wide, rows.wide),
         ),
-        low=jnp.where(chosen & is_equality & (layout.pool < 0), high, cuts.low),
+        low=jnp.where(chosen & is_equality & (schema.pool < 0), high, cuts.low),
         high=jnp.where(chosen, high, cuts.high),
         norms=jnp.where(chosen, norms, cuts.norms),
     )
 
 
-def _nonlinear_jacobian(layout: Layout, x: Array, ledger: Ledger, search: Search) -> tuple[Ledger, Array]:
+def _nonlinear_jacobian(schema: Schema, x: Array, ledger: Ledger, search: Search) -> tuple[Ledger, Array]:
     """The counted Jacobian of the nonlinear functions, with 0 for any entry that is not finite."""
-    model, x, dense = layout.model, search.space._inside(x), np.flatnonzero(layout.dense)
+    model, x, dense = schema.model, search.space._inside(x), np.flatnonzero(schema.dense)
     everything = functools.partial(values, model, args=search._task.args)
-    jacobian, passes = jnp.zeros((layout.nonlinear.size, x.size), x.dtype), len(layout.seeds)
+    jacobian, passes = jnp.zeros((schema.nonlinear.size, x.size), x.dtype), len(schema.seeds)
     if passes:
-        compressed = products(lambda x: everything(x)[layout.nonlinear], x, layout.seeds).reshape(passes, -1)
+        compressed = products(lambda x: everything(x)[schema.nonlinear], x, schema.seeds).reshape(passes, -1)
         jacobian = jnp.where(
-            layout.pattern[layout.nonlinear, :-ADDED], compressed[layout.seeds.argmax(0)].T, 0
+            schema.pattern[schema.nonlinear, :-ADDED], compressed[schema.seeds.argmax(0)].T, 0
         )
     if dense.size:
-        mode = choose_mode(model, layout.derivatives, outputs=dense.size)
-        rows = IN_MODE[mode](lambda x: everything(x)[layout.nonlinear[dense]])(x)
+        mode = choose_mode(model, schema.derivatives, outputs=dense.size)
+        rows = IN_MODE[mode](lambda x: everything(x)[schema.nonlinear[dense]])(x)
         jacobian, passes = (
             jacobian.at[dense].set(rows),
             passes + (dense.size if mode == "reverse" else x.size),

@@ -33,7 +33,7 @@ _MOST_NUMBERS = 1_500_000  # that a pivot reads: about a millisecond
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Layout:
+class Schema:
     """The rows for one model. The last columns are those of s and t; see `relaxation`.
 
     Attributes:
@@ -93,8 +93,8 @@ class Layout:
 
 
 @recent
-def layout(model: Model, derivatives: str) -> Layout | None:
-    """The layout; None if the model has no exact derivatives, or is too large for a dense basis.
+def schema(model: Model, derivatives: str) -> Schema | None:
+    """The schema; None if the model has no exact derivatives, or is too large for a dense basis.
 
     Nor is there one in float32, which has too few digits for the ε of `qp`, or if the trace has misled.
     """
@@ -124,7 +124,7 @@ def layout(model: Model, derivatives: str) -> Layout | None:
     narrow = np.argmin(_GATHER_COST * widths * counts - pattern.shape[1] * counts)
     columns = np.argsort(~pattern[source[:narrow]], axis=1, kind="stable")[:, : max(widths[narrow], 1)]
     seeds, dense = _colours(pattern[nonlinear, :-ADDED], model, derivatives)
-    found = Layout(
+    found = Schema(
         model=model,
         derivatives=derivatives,
         pattern=pattern,
