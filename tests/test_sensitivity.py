@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxal
 from jaxal import _prepare
 from jaxal._result.job import assemble
-from jaxal._run.evaluation import Task
+from jaxal._run.evaluation import Failed, Task
 from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Outcome
 from jaxal._sensitivity import rule
@@ -34,9 +34,8 @@ def ending_at(points, problem, args):
         task = Task(plan.model, inputs.args, inputs.space, inputs.eq_tol, inputs.ineq_tol, inputs.max_evals)
         _, best = task.evaluate(task.open_ledger(history=False), jnp.asarray(points), True, relaxed=False)
         counts = jnp.ones(len(seeds), jnp.int32)
-        return Outcome(
-            best, Multipliers(0 * best.ineq, 0 * best.eq), counts, counts, counts, counts, None, None, None
-        )
+        multipliers, failed = Multipliers(0 * best.ineq, 0 * best.eq), Failed(0 * counts, NAN * best.x)
+        return Outcome(best, multipliers, counts, counts, counts, counts, None, failed, counts < 0)
 
     job = _prepare.prepare(problem, seeds=len(points), args=args)
     return assemble(job, rule.traced_outcomes(job, run))
