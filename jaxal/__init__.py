@@ -7,6 +7,7 @@ from jaxal._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxal import local, methods, outer, parts, plot, population, problems
+    from jaxal._asktell.loop import AskTell
     from jaxal._explain import explain
     from jaxal._pareto import pareto
     from jaxal._problem.problem import Problem
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxal._sweep import sweep
 
 __all__ = [
+    "AskTell",
     "Method",
     "Problem",
     "Result",
@@ -40,6 +42,7 @@ __all__ = [
 
 # The module of each name that is no subpackage. They load on first use, so that `jaxal -v` needs no JAX.
 _HOMES = {
+    "AskTell": "_asktell.loop",
     "Method": "_run.method",
     "Problem": "_problem.problem",
     "Result": "_result.result",

@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 import jaxal
+from jaxal._asktell.loop import Trial
 from jaxal._driver.progress import Progress
 from jaxal._result.constraints import Constraint
 from jaxal._result.front import Front
@@ -24,7 +25,19 @@ from jaxal._sweep import Sweep
 from jaxal.methods._explanation import Decision, Explanation
 
 # Users get these without naming them.
-RETURNED = [Runs, Summary, Constraint, Failures, History, Sweep, Progress, Explanation, Decision, Front]
+RETURNED = [
+    Runs,
+    Summary,
+    Constraint,
+    Failures,
+    History,
+    Sweep,
+    Progress,
+    Explanation,
+    Decision,
+    Front,
+    Trial,
+]
 KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
 TUNABLE = (
     jaxal.outer.Scaled,

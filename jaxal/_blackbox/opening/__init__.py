@@ -10,5 +10,5 @@ Those that shape a step matter little there: half or twice `_FIRST_RADIUS`, `_LE
 rules for restarting and for stopping have not been varied so.
 
 In order of reading: `run`, `record`, `multistart`, `trust_region`, `subproblem`, `quadratic`, `differences`
-and `coordinates`. `traced` puts it under `jit`.
+and `coordinates`. `traced` puts it under `jit`, and `abreast` makes several searches at once.
 """

@@ -5,6 +5,7 @@ of about √(s / L). The noise is read from the third differences of close point
 function cancels (Moré and Wild, Estimating computational noise, 2011).
 """
 
+import dataclasses
 from collections.abc import Generator
 from typing import NamedTuple, Self, TypeVar
 
@@ -38,6 +39,23 @@ class Noise(NamedTuple):
     def refined(self) -> Self:
         """The same noise, with central differences."""
         return self._replace(spacing=max(self.spacing, _FINEST_CENTRAL), is_two_sided=True)
+
+
+@dataclasses.dataclass
+class Foresight:
+    """Where a search may want its next gradient. Spare workers can call those points a turn early.
+
+    See Byrd, Schnabel and Shultz, Parallel quasi-Newton methods for unconstrained optimization, 1988.
+    """
+
+    z: np.ndarray
+    noise: Noise | None  # None while it is being measured
+    is_called: bool = False
+
+    def points(self, box: Coordinates) -> np.ndarray:
+        """The first batch of that gradient."""
+        noise = self.noise or Noise(level=np.zeros(1), spacing=_FINEST, is_two_sided=False)
+        return next(differentiate(box, self.z, noise.level, noise))
 
 
 def measure_noise(box: Coordinates, z: np.ndarray, value: np.ndarray, spread: np.ndarray) -> Asking[Noise]:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxal._blackbox.opening.coordinates import Coordinates
-from jaxal._blackbox.opening.differences import Asking, Noise, measure_noise
+from jaxal._blackbox.opening.differences import Asking, Foresight, Noise, measure_noise
 from jaxal._blackbox.opening.quadratic import TINY, Quadratic, Regression
 from jaxal._blackbox.opening.subproblem import least_point
 from jaxal._blackbox.opening.trust_region import End, TrustRegion
@@ -49,7 +49,7 @@ class _Batch(NamedTuple):
 
 
 class Multistart:
-    """The searches of one run.
+    """The searches of one run. Several may be under way at once, and learn from each other.
 
     Args:
         equalities: Gives the mask of the constraints that are one side of an equality. It is asked only after
@@ -61,6 +61,7 @@ class Multistart:
         is_noisy: Whether the noise has anywhere been a millionth of the values' spread, or more.
         is_confirmed: Whether unrelated starts have led to the best minimum several times.
         is_settled: Whether, besides, many searches have found no better one.
+        foresight: That of the last search to have any.
     """
 
     def __init__(
@@ -74,6 +75,9 @@ class Multistart:
         self._clean: Noise | None = None  # the last measure, if it showed no noise and no plateau followed
         self._last: Quadratic | None = None
         self._beside_start: list[np.ndarray] | None = None  # the first sample, while the best is the start's
+        self._turns = itertools.cycle([self._minima_of_surrogate, self._likely_feasible, self._hops])
+        self._is_sampling = False  # whether the first sample's values are still to come
+        self.foresight: Foresight | None = None
         self.count = self._stalled = 0
         self.best: End | None = None
         self.is_noisy = self.is_confirmed = self.is_settled = False
@@ -86,16 +90,42 @@ class Multistart:
 
     def forever(self, start: np.ndarray | None) -> Asking[None]:
         """A search from `start`, if there is one, and then others without end."""
+        yield from self.first(start)
+        while True:
+            yield from self.another()
+
+    def first(self, start: np.ndarray | None) -> Asking[None]:
+        """The first sample, and a search from `start` if there is one."""
         sample = self._box.sample(self._box.size + 2, self._rng)
         self._beside_start = None if start is None else list(sample)
+        self._is_sampling = True
         batch = yield from self._scatter(sample if start is None else np.vstack([start, sample]))
+        self._is_sampling = False
         if start is not None:
             given = np.all(batch.z == start, axis=1)
             self._beside_start = self._beside_start if given.any() else None
             yield from self._descend(_Batch(batch.z[given], batch.values[given]), is_related=False)
-        for choose in itertools.cycle([self._minima_of_surrogate, self._likely_feasible, self._hops]):
-            batch = yield from (choose() if self._z else self._random())
-            yield from self._descend(batch, is_related=choose == self._hops)
+
+    def another(self) -> Asking[None]:
+        """A search from the next kind of start."""
+        choose = next(self._turns)
+        will_fit = self._z or (self._is_sampling and choose == self._minima_of_surrogate)
+        batch = yield from (choose() if will_fit else self._random())
+        yield from self._descend(batch, is_related=choose == self._hops)
+
+    def adopt(self, z: np.ndarray, *, descends: bool) -> Asking[None]:
+        """Fit points that were called unasked, and search from the first if it `descends`."""
+        batch = yield from self._scatter(z)
+        if descends:
+            yield from self._descend(_Batch(batch.z[:1], batch.values[:1]), is_related=True)
+
+    def apart(self, z: np.ndarray) -> list[int]:
+        """The indices of the points that are near no earlier one of those."""
+        kept: list[int] = []
+        for index, each in enumerate(z):
+            if self._is_new(each, list(z[kept])):
+                kept.append(index)
+        return kept
 
     def owes_to_start(self, z: np.ndarray, fun: float) -> bool:
         """Whether a run's best point is only what the given start led to, as it would for any seed."""
@@ -120,6 +150,8 @@ class Multistart:
 
     def _minima_of_surrogate(self) -> Asking[_Batch]:
         random = yield from self._random()
+        if not self._z:
+            return random
         box, surrogate = self._box, self._surrogate()
         model = surrogate.model
         model, weight = model._replace(value=model.value - _DOUBT * surrogate.error), model.change(box.width)
@@ -159,13 +191,14 @@ class Multistart:
         is_old = [not self._is_new(z, self._visited) for z in batch.z]
         index = np.lexsort(np.array([violation, ranks, is_old]))[0]
         z, value = batch.z[index], batch.values[index]
-        to_beat, margin = np.inf if self.best is None else self.best.estimate, self._margin()
+        to_beat, margin = self._to_beat, self._margin()
         self._visited.append(z)
         # Noise may grow with the values, so where there is any it is measured at both ends of each search.
+        self._foresee(None if self._clean else Foresight(z, None))
         noise = self._clean or (yield from measure_noise(box, z, value, self._spread()))
         self.is_noisy |= noise.spacing > _NOISY
         while True:
-            search = TrustRegion(box, noise, self._equalities(), self._guess(z, value))
+            search = TrustRegion(box, noise, self._equalities(), self._guess(z, value), self._foresee)
             end = yield from search.search(to_beat, margin)
             z, value, self._last = end.z, end.value, end.model
             assumed = noise.level[0]
@@ -175,7 +208,15 @@ class Multistart:
             noise = yield from measure_noise(box, z, value, self._spread())
             if not 0 < noise.level[0] < _QUIETER * assumed:
                 break
-        self._record(end, end.estimate < to_beat - margin, is_related)
+        # Another search may have ended meanwhile.
+        self._record(end, end.estimate < self._to_beat - self._margin(), is_related)
+
+    @property
+    def _to_beat(self) -> float:
+        return np.inf if self.best is None else self.best.estimate
+
+    def _foresee(self, foresight: Foresight | None) -> None:
+        self.foresight = foresight
 
     def _guess(self, z: np.ndarray, value: np.ndarray) -> Quadratic:
         """A first model, with the Hessians of the last search or of the surrogate where they have held."""

@@ -72,6 +72,12 @@ class Record:
             row[:] = self._values.get(x.tobytes(), _BAD)
         return rows
 
+    def best_first(self, points: Sequence[np.ndarray]) -> np.ndarray:
+        """The good ones among these points, in order of merit."""
+        found: Any = self._points(np.array(points), self.at(points))
+        order = _order(found)
+        return found.x[order[found.fun[order] < np.inf]]
+
     def ledger(self, prices: Multipliers) -> Ledger:
         """The ledger. For the best point, breaking a constraint is charged at these `prices`."""
         task, x = self.task, np.array(self.x or [np.asarray(self._job.inputs.x0)])
@@ -92,9 +98,13 @@ def _row(points: Point, index: Any) -> Any:
     return jax.tree.map(lambda column: column[index], points)
 
 
+def _order(points: Any) -> np.ndarray:
+    return np.lexsort([np.where(points.feasible, points.fun, points.violation), ~points.feasible])
+
+
 def _history(points: Any, best: Any, marks: Any) -> History:
     """The best of the first so many calls, for each of the `marks`."""
-    order = np.lexsort([np.where(points.feasible, points.fun, points.violation), ~points.feasible])
+    order = _order(points)
     so_far = order[np.minimum.accumulate(np.argsort(order))]
     past = _row(points, so_far[np.minimum(marks, len(so_far)) - 1])
     # What a point gained by breaking the constraints was no progress.

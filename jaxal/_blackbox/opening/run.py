@@ -15,6 +15,7 @@ import numpy as np
 from jaxal._base.pytree import namespace
 from jaxal._blackbox.calls import Names
 from jaxal._blackbox.opening.coordinates import Coordinates
+from jaxal._blackbox.opening.differences import Asking
 from jaxal._blackbox.opening.multistart import Multistart
 from jaxal._blackbox.opening.record import Record
 from jaxal._result.job import Job
@@ -27,7 +28,7 @@ from jaxal._run.state import Inputs, Outcome
 from jaxal._run.status import Status
 
 # In calls for each variable and one more:
-_ALLOWANCE = 500  # about 50 searches
+ALLOWANCE = 500  # about 50 searches
 _HEAD_START = 100  # of a run that is handed over in any case
 _AMPLE = 2000  # a budget with which evolution does better than more searches
 
@@ -59,8 +60,8 @@ def handed_over(job: Job, outcome: Outcome, seed: Any) -> Inputs:
     return job.inputs._replace(ledger=ledger)
 
 
-class Opening:
-    """Ask for the `wanted` points, add each with its values to the `record`, and repeat until none is wanted.
+class Searching:
+    """A run's searches and the `record` of its calls, whatever the order in which they are served.
 
     Attributes:
         status: Why it ended: `RUNNING` if it is handed over, and None before the end.
@@ -75,24 +76,9 @@ class Opening:
             box, self._equalities, np.random.default_rng([*inputs.key.tolist(), seed])
         )
         has_start = inputs.has_x0 and (seed == inputs.first_seed or not job.plan.outline.single_search)
-        start = box.snap(box.of(inputs.x0)) if has_start else None
-        is_single = job.plan.outline.single_search or not box.size
-        self._steps = (self._searches.once if is_single else self._searches.forever)(start)
-        self._batch = box.points(next(self._steps))
+        self._start = box.snap(box.of(inputs.x0)) if has_start else None
         self.record = Record(job, names)
         self.status: Status | None = None
-
-    def wanted(self) -> list[np.ndarray]:
-        """The next points to call; none if the opening has ended."""
-        while self.status is None:
-            missing = self.record.missing(self._batch)
-            if not missing and self._asked <= _MOST_REPEATS * len(self.record):
-                self._advance()
-            elif (status := self._ending(is_exhausted=not missing)) is None:
-                return missing[: self._inputs.max_evals - len(self.record)]
-            else:
-                self.status = status
-        return []
 
     def outcome(self) -> Outcome:
         """The answer so far."""
@@ -109,21 +95,20 @@ class Opening:
         known = jax.tree.map(lambda rows: np.where(holds, rows, np.nan).astype(best.x.dtype), multipliers)
         return from_ledger(ledger, status, known, nit, searches.owes_to_start(z, float(best.fun)), np)
 
-    def _advance(self) -> None:
-        """Give the search its batch's values, with each equality as the two sides of its band."""
-        task, rows = self.record.task, np.clip(self.record.at(self._batch), -_LARGEST, _LARGEST)
+    @property
+    def _repeats_itself(self) -> bool:
+        return self._asked > _MOST_REPEATS * len(self.record)
+
+    def _send(self, steps: Asking[None], batch: np.ndarray) -> np.ndarray:
+        """Give a search its batch's values, each equality as the two sides of its band. Return its next."""
+        task, rows = self.record.task, np.clip(self.record.at(batch), -_LARGEST, _LARGEST)
         ineq_tol, eq_tol = (1 - BAND_INSET) * np.array([task.ineq_aim, task.eq_aim])
         fun, ineq, eq = np.split(rows, [1, 1 + self.record.sizes[0]], axis=1)
         self._asked += len(rows)
-        try:
-            # The values may span all that floats hold. What overflows makes a poor step, which is rejected.
-            with np.errstate(all="ignore"):
-                z = self._steps.send(np.hstack([fun, ineq - ineq_tol, eq - eq_tol, -eq - eq_tol]))
-            self._batch = self._box.points(z)
-        except StopIteration:
-            end = self._searches.best
-            is_solved = end is not None and end.has_converged and end.estimate < np.inf
-            self.status = self._verdict() or self._conclusion(is_solved or not self._box.size)
+        # The values may span all that floats hold. What overflows makes a poor step, which is rejected.
+        with np.errstate(all="ignore"):
+            z = steps.send(np.hstack([fun, ineq - ineq_tol, eq - eq_tol, -eq - eq_tol]))
+        return self._box.points(z)
 
     def _equalities(self) -> np.ndarray:
         ineq, eq = self.record.sizes
@@ -138,6 +123,36 @@ class Opening:
             return Status.NOT_FINITE
         return Status.UNBOUNDED if end and end.estimate < 0 and self._box.has_diverged(end.z) else None
 
+
+class Opening(Searching):
+    """Ask for the `wanted` points, add each with its values to the `record`, and repeat while any is."""
+
+    def __init__(self, job: Job, seed: int, names: Callable[[], Names | None]) -> None:
+        super().__init__(job, seed, names)
+        is_single = job.plan.outline.single_search or not self._box.size
+        self._steps = (self._searches.once if is_single else self._searches.forever)(self._start)
+        self._batch = self._box.points(next(self._steps))
+
+    def wanted(self) -> list[np.ndarray]:
+        """The next points to call; none if the opening has ended."""
+        while self.status is None:
+            missing = self.record.missing(self._batch)
+            if not (missing or self._repeats_itself):
+                self._advance()
+            elif (status := self._ending(is_exhausted=not missing)) is None:
+                return missing[: self._inputs.max_evals - len(self.record)]
+            else:
+                self.status = status
+        return []
+
+    def _advance(self) -> None:
+        try:
+            self._batch = self._send(self._steps, self._batch)
+        except StopIteration:
+            end = self._searches.best
+            is_solved = end is not None and end.has_converged and end.estimate < np.inf
+            self.status = self._verdict() or self._conclusion(is_solved or not self._box.size)
+
     def _ending(self, *, is_exhausted: bool) -> Status | None:
         """The status with which to end now, or None to go on."""
         job, searches = self._job, self._searches
@@ -148,7 +163,7 @@ class Opening:
         if not may_hand_over(job):
             return Status.CONVERGED if searches.is_settled or is_exhausted else None
         is_certain = job.has_budget and not job.plan.outline.single_search
-        allowance = _HEAD_START if is_certain else _ALLOWANCE * (1 + (searches.count < _MANY_SEARCHES))
+        allowance = _HEAD_START if is_certain else ALLOWANCE * (1 + (searches.count < _MANY_SEARCHES))
         if not (searches.is_settled or is_exhausted or self._asked >= allowance * (self._box.size + 1)):
             return None
         # Evolution would chase noise without end.

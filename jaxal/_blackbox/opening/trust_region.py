@@ -11,12 +11,13 @@ a step needs no second-order correction. A search that beats the best goes on wi
 and ends with Newton steps onto the active constraints.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxal._blackbox.opening.coordinates import Coordinates
-from jaxal._blackbox.opening.differences import EPS, Asking, Noise, differentiate, resolution
+from jaxal._blackbox.opening.differences import EPS, Asking, Foresight, Noise, differentiate, resolution
 from jaxal._blackbox.opening.quadratic import TINY, Quadratic, secant_update
 from jaxal._blackbox.opening.subproblem import least_point
 
@@ -60,10 +61,19 @@ class End(NamedTuple):
 class TrustRegion:
     """One search, from the centre of `guess`: a model with the right values and a guess of the Hessians.
 
-    `is_equality` marks the constraints that are one side of an equality, and so have no inside.
+    `is_equality` marks the constraints that are one side of an equality, and so have no inside. `foresee` is
+    told of each step before it is tried.
     """
 
-    def __init__(self, box: Coordinates, noise: Noise, is_equality: np.ndarray, guess: Quadratic) -> None:
+    def __init__(
+        self,
+        box: Coordinates,
+        noise: Noise,
+        is_equality: np.ndarray,
+        guess: Quadratic,
+        foresee: Callable[[Foresight], None],
+    ) -> None:
+        self._foresee = foresee
         self._box, self._noise, self._is_equality, self._model = box, noise, is_equality, guess
         self._z, self._value, self._radius = guess.centre, guess.value, _FIRST_RADIUS
         self._path: list[tuple[np.ndarray, np.ndarray]] = []
@@ -78,8 +88,10 @@ class TrustRegion:
             expected = local(trial)
             self._raise_penalty(expected)
             if not self._is_finished(trial, expected, to_beat, margin):
+                self._foresee(ahead := Foresight(trial, self._noise))
                 ratio = yield from self._try(trial, expected)
-                if self._is_fresh or abs(ratio - 1) <= 1 - _GOOD:  # the models need no new gradients
+                # Good models need no new gradients, but take those that are paid for.
+                if self._is_fresh or (abs(ratio - 1) <= 1 - _GOOD and not ahead.is_called):
                     continue
             elif has_converged := self._is_fresh:
                 is_best = self._violation(expected) < _MET and self._merit(self._value) < to_beat - margin
