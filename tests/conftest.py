@@ -54,3 +54,12 @@ def compilation(request):
         for name, value in (usual if optimised else {"xla_backend_optimization_level": 0}).items():
             patch.setitem(ONE_KERNEL_OPTIONS, name, value)
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_heap(request):
+    """JAX's search for leaked tracers walks every object, so hide from it what earlier files have left."""
+    if request.path.stem in ("test_compose", "test_minimize"):
+        gc.freeze()
+    yield
+    gc.unfreeze()
