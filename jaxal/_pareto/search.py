@@ -125,12 +125,17 @@ class Search:
         self._budget.start()
 
     def _find_ends(self) -> None:
-        """Minimise each objective alone, with twice the effort for as long as nothing is feasible."""
+        """Minimise each objective alone, with twice the effort for as long as nothing is feasible.
+
+        Every second try goes on from the least violating point.
+        """
         for tries in range(_ENDS_TRIES):
-            wave = self._ends()
-            if (x0 := self._subproblems.x0) is not None and not tries:
+            wave, kind = self._ends(), "near" if tries % 2 else "global"
+            if kind == "near":
+                wave.starts[:] = np.append(self.archive.points.x[0], 0)
+            elif (x0 := self._subproblems.x0) is not None and not tries:
                 wave.starts[:] = np.append(x0, 0)
-            self._globally(wave, "global", self._run_evals * 2**tries, 1 / (_ENDS_TRIES + 1 - tries))
+            self._globally(wave, kind, self._run_evals * 2**tries, 1 / (_ENDS_TRIES + 1 - tries))
             if self.archive.is_feasible:
                 break
         else:
