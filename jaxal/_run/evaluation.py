@@ -95,13 +95,19 @@ def with_merit(points: Point, merit: Callable[[Values], Array]) -> Point:
 
 def _spend(ledger: Ledger, points: Point, wanted: Array, counted: Array) -> tuple[Ledger, Point]:
     has_failed, failed, x = counted & (points.fun == jnp.inf), ledger.failed, points.x
-    count = jnp.sum(has_failed, dtype=jnp.int32)
-    if x.ndim == 2:
-        x = take(x, jnp.max(jnp.where(has_failed, indices(len(x)), 0)))
+    spent, refused, failures = (mask.astype(jnp.int32) for mask in (counted, wanted & ~counted, has_failed))
+    if x.ndim == 2:  # one reduction, which on an accelerator is one launch
+
+        def joined(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+            return a[0] + b[0], a[1] + b[1], a[2] + b[2], lax.max(a[3], b[3])
+
+        columns = spent, refused, failures, failures * indices(len(x))
+        spent, refused, failures, row = lax.reduce(columns, (jnp.int32(0),) * 4, joined, (0,))
+        x = take(x, row)
     return ledger._replace(
-        nfev=ledger.nfev + jnp.sum(counted, dtype=jnp.int32),
-        exhausted=ledger.exhausted | jnp.any(wanted & ~counted),
-        failed=Failed(failed.nfev + count, jnp.where((failed.nfev == 0) & (count > 0), x, failed.x)),
+        nfev=ledger.nfev + spent,
+        exhausted=ledger.exhausted | (refused > 0),
+        failed=Failed(failed.nfev + failures, jnp.where((failed.nfev == 0) & (failures > 0), x, failed.x)),
     ), points
 
 
