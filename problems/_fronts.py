@@ -1,6 +1,7 @@
 """Problems of several objectives, for `jaxal.pareto`."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jaxal.problems._suite import Outputs, Suite
 SUITE = Suite("fronts", source="Ma and Wang (2019), doi:10.1109/TEVC.2019.2896967, with 15 variables")
 
 _SIZE = 15
-_UNIT_BOX = {"lower": [0] * _SIZE, "upper": [1] * _SIZE}
+_UNIT_BOX: dict[str, Any] = {"lower": [0] * _SIZE, "upper": [1] * _SIZE}
 
 
 @SUITE.front(
