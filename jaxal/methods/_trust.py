@@ -6,6 +6,7 @@ analysis behind one that fails is left out of all later plans for that model.
 
 import contextlib
 import dataclasses
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxal._base.caches import recent
-from jaxal._base.pytree import Skeleton, namespace
+from jaxal._base.pytree import namespace
 from jaxal._derivatives.claims import Claim
 from jaxal._problem.model import Analysis, Functions, Model
 from jaxal._problem.probes import Probes
@@ -23,10 +24,13 @@ from jaxal.local._integers.cutting import BranchAndCut
 from jaxal.local._integers.cutting.schema import schema
 from jaxal.local._interior.structure import structure
 
+# Functions that close over tracers have no lasting model, and must not be kept alive themselves.
+_REFUTED: weakref.WeakKeyDictionary[Functions, dict[Any, list[Analysis]]] = weakref.WeakKeyDictionary()
+
 
 def as_trusted(functions: Functions, model: Model) -> Model:
     """The model of these functions, with the analyses that have been refuted so far. It compiles nothing."""
-    refuted = _refuted(functions, model.dtype, model.args)
+    refuted = _refuted(functions, model)
     return _distrusting(model, tuple(refuted)) if refuted else model
 
 
@@ -39,7 +43,7 @@ def refutes(functions: Functions, model: Model, searches: Any, inputs: Inputs) -
         # A model that raises refutes nothing. If it does so in the solve too, the user hears of it.
         with jax.core.eval_context(), np.errstate(all="ignore"), contextlib.suppress(Exception):
             if claim.is_refuted(probes := probes or Probes(model, inputs.space, inputs.x0, inputs.args)):
-                _refuted(functions, model.dtype, model.args).append(claim.analysis)
+                _refuted(functions, model).append(claim.analysis)
                 return True
         claim.has_stood.add(is_real)
     return False
@@ -55,10 +59,8 @@ def claims_of(model: Model, searches: Any) -> Iterator[Claim]:
             yield from claims_of(model, search.inner)
 
 
-@recent
-def _refuted(_functions: Functions, _dtype: np.dtype, _args: Skeleton) -> list[Analysis]:
-    """The record of one model. Its key is not the model, which does not last if it closes over tracers."""
-    return []
+def _refuted(functions: Functions, model: Model) -> list[Analysis]:
+    return _REFUTED.setdefault(functions, {}).setdefault((model.dtype, model.args), [])
 
 
 @recent
