@@ -44,7 +44,7 @@ def states(result):
 
 def with_runs(result, fun, heights):
     runs = result.runs._replace(fun=np.array(fun), x=result.runs.x | {"height": result.x["height"] + heights})
-    return dataclasses.replace(result, runs=runs)
+    return dataclasses.replace(result, fun=runs.fun.min(), runs=runs)
 
 
 def test_the_report_names_what_binds(result):
@@ -64,7 +64,8 @@ def test_statistics_are_over_the_feasible_runs(result, maximize, best, worst, ag
     runs = result.runs._replace(
         fun=np.array([1, 1.00001, 3, -9]), feasible=np.array([True, True, True, False])
     )
-    text = str(dataclasses.replace(result, runs=runs, _labels=result._labels._replace(maximize=maximize)))
+    labels = result._labels._replace(maximize=maximize)
+    text = str(dataclasses.replace(result, fun=np.float64(best), runs=runs, _labels=labels))
     assert cells(text)[best][:5] == [worst, "1.66667", "1.2", "3/4", agree]
     assert ("maximum" in text) == maximize
 

@@ -64,7 +64,7 @@ class Failed(NamedTuple):
     """The evaluations at which the model was not finite."""
 
     nfev: Array
-    x: Array  # one of the first; NaN while there is none
+    x: Array  # the first of them; NaN while there is none
 
 
 class Ledger(NamedTuple):
@@ -99,10 +99,11 @@ def _spend(ledger: Ledger, points: Point, wanted: Array, counted: Array) -> tupl
     if x.ndim == 2:  # one reduction, which on an accelerator is one launch
 
         def joined(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-            return a[0] + b[0], a[1] + b[1], a[2] + b[2], lax.max(a[3], b[3])
+            return a[0] + b[0], a[1] + b[1], a[2] + b[2], lax.min(a[3], b[3])
 
-        columns = spent, refused, failures, failures * indices(len(x))
-        spent, refused, failures, row = lax.reduce(columns, (jnp.int32(0),) * 4, joined, (0,))
+        zero, last = jnp.int32(0), jnp.int32(len(x) - 1)
+        columns = spent, refused, failures, jnp.where(has_failed, indices(len(x)), last)
+        spent, refused, failures, row = lax.reduce(columns, (zero, zero, zero, last), joined, (0,))
         x = take(x, row)
     return ledger._replace(
         nfev=ledger.nfev + spent,
