@@ -117,7 +117,6 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         history=history,
         _status=best.status,
         _limits=Limits(space.lower, space.upper, job.inputs.eq_tol, job.inputs.ineq_tol),
-        _remarks=_remarks(job, outcomes),
         _labels=Labels(
             problem.name,
             job.method.name,
@@ -135,4 +134,6 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         return layout.assemble(placed(layout.split(x)))
 
     result = placed(dataclasses.replace(result, x=None, runs=runs._replace(x=None)))
-    return dataclasses.replace(result, x=structured(best.x), runs=result.runs._replace(x=structured(runs.x)))
+    runs = result.runs._replace(x=structured(runs.x))
+    # Only the host reads the remarks, and each transfer would show in a solve of a millisecond.
+    return dataclasses.replace(result, x=structured(best.x), runs=runs, _remarks=_remarks(job, outcomes))
