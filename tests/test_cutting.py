@@ -147,7 +147,8 @@ def test_a_neighbourhood_frees_its_share_of_the_grid_or_of_what_is_chosen():
 def test_a_leaf_cannot_ask_for_continuous_solves_without_end(turns, need):
     rows = schema(planned(chain(60, integer=True))[1], "auto")
     space, x, zero = Space(jnp.zeros(60), jnp.ones(60), jnp.ones(60), has_grid=True), jnp.zeros(60), 0.0
-    leaf = exploration._Node(qp.SOLVED, x, np.True_, bound=zero, miss=zero, is_doubtful=np.False_, moved=zero)
+    solved = jnp.int32(qp.SOLVED)
+    leaf = exploration._Node(solved, x, np.True_, bound=zero, miss=zero, is_doubtful=np.False_, moved=zero)
     state = exploration.waiting(x, None, space)._replace(turns=jnp.int32(turns))
     moved = jax.jit(lambda: exploration._move(rows, state, leaf, relaxation.blank(rows), space))()
     assert moved.need == need
