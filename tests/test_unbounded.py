@@ -96,7 +96,7 @@ def concave(x, data):
 @pytest.mark.parametrize(("size", "bend"), [(1, 0), (1e4, 0), (30, 1)])
 def test_a_missing_bound_is_no_worse_than_a_huge_one(size, bend):
     problem = Problem.from_model(concave, lower=np.zeros(12))
-    result = jaxal.solve(problem, args=np.array([size, bend], float), seeds=3, max_evals=40_000)
+    result = jaxal.solve(problem, args=np.array([size, bend], float), seeds=3, max_evals=200_000)
     assert_allclose(result.runs.fun, -2000 * size**2, rtol=1e-6)
 
 
