@@ -118,7 +118,8 @@ def plan_call(
     if not isinstance(problem.maximize, bool):
         raise TypeError("maximize is a mask, for several objectives; call jaxal.pareto for their front")
     space, layout, method = problem._space(), problem._functions.layout, as_method(method)
-    seeds = _seeds(1 if seeds is USUAL_SEEDS and isinstance(method, SingleSearch) else seeds)
+    has_seeds = seeds is not USUAL_SEEDS
+    seeds = _seeds(1 if not has_seeds and isinstance(method, SingleSearch) else seeds)
     dtype, sign = space.dtype, -1 if problem.maximize else 1
     if (x0 := problem.x0 if x0 is None else x0) is not None:
         x0 = layout.first_guess(x0, dtype)
@@ -131,7 +132,7 @@ def plan_call(
     arrays, args_skeleton = split(args, dtype)
     model, captured = model_of(problem._functions, dtype, args_skeleton)
     model = as_trusted(problem._functions, model)
-    facts = Facts(model, space, problem._log != 0, x0 is not None, multipliers is not None)
+    facts = Facts(model, space, problem._log != 0, x0 is not None, multipliers is not None, has_seeds)
     platform = _platform(problem, devices)
     choice = choose(method, facts, platform)
     if choice.warning:
@@ -151,6 +152,7 @@ def plan_call(
         x0=problem._centre() if x0 is None else x0,
         has_x0=host.asarray(x0 is not None),
         first_seed=seeds[0, ...],
+        is_shared=host.asarray(choice.is_shared),
         multipliers=_multipliers(multipliers, sign, dtype),
         key=host.zeros(2, np.uint32),
         eq_tol=_tolerance("eq_tol", eq_tol, dtype),
@@ -180,11 +182,12 @@ def _platform(problem: Problem, devices: Any) -> Platform:
     if not problem.traceable:
         return HOST
     site = Site.of(devices)
+    hosts = 1 if transformed() else site.hosts  # the caller's program spans them all
     if site.by_core:
-        return CPU
+        return CPU._replace(hosts=hosts)
     count, kind = len(site.devices), site.devices[0].platform.upper()
     reason = "JAX's default platform" if devices is None else "devices is given"
-    return Platform(True, Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason))
+    return Platform(True, Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason), hosts)
 
 
 def _caught(catch: Any, problem: Problem) -> tuple[type[Exception], ...]:

@@ -58,7 +58,7 @@ def solve(
     multipliers: Any = None,
     catch: Any = (),
 ) -> Result:
-    """Search for the global optimum in independent runs, one a seed.
+    """Search for the global optimum in several runs.
 
     It works inside `jit`, `vmap`, `scan` and `grad`, but there without `progress`, `callback`, `time_limit`,
     `checkpoint` and `workers`, which need the host. Called from Python, Ctrl-C returns the best so far.
@@ -66,7 +66,8 @@ def solve(
     Args:
         problem: What to solve.
         method: The name of a recipe in `jaxal.methods`, or a `Method`.
-        seeds: A count (30 means seeds 0 to 29) or a list of seeds. By default 8, or 1 for "local".
+        seeds: A count (30 means seeds 0 to 29) or a list of seeds. These runs are independent. Left
+            out, there are 8 that stop together once they agree, or 1 for "local".
         key: A JAX key that changes every run's random stream.
         args: Data for the problem's functions, which are then called as `f(x, args)`. It is traced, so new
             values do not recompile. A black box gets it as it is.
@@ -138,6 +139,7 @@ def solve(
         devices=placement.chosen(devices),
         at_once=memory.runs_at_once(job, devices),
         members=job.method._members(job.inputs.space.size),
+        is_shared=bool(job.inputs.is_shared),
     )
     if job.opens:
         run = after_opening(job, host, run)

@@ -35,7 +35,7 @@ def ending_at(points, problem, args):
         _, best = task.evaluate(task.open_ledger(history=False), jnp.asarray(points), True, relaxed=False)
         counts = jnp.ones(len(seeds), jnp.int32)
         multipliers, failed = Multipliers(0 * best.ineq, 0 * best.eq), Failed(0 * counts, NAN * best.x)
-        return Outcome(best, multipliers, counts, counts, counts, counts, None, failed, counts < 0)
+        return Outcome(best, multipliers, counts, counts, counts, counts, None, failed, counts < 0, None)
 
     job = _prepare.prepare(problem, seeds=len(points), args=args)
     return assemble(job, rule.traced_outcomes(job, run))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxal._backends import lockstep
+from jaxal._backends import lockstep, together
 from jaxal._backends.lockstep import AXIS
 from jaxal._backends.packing import Packing
 from jaxal._backends.philox import shardable_run
@@ -20,7 +20,7 @@ from jaxal._base.caches import make_room, recent
 from jaxal._base.jaxprs import evaluate
 from jaxal._base.pytree import select
 from jaxal._problem.guard import guarded
-from jaxal._run.state import Inputs, Outcome, Plan
+from jaxal._run.state import Inputs, Outcome, Plan, State
 
 _WHOLE = PartitionSpec()
 _CONTROL = jax.ShapeDtypeStruct((CONTROL.size + 1,), CONTROL.dtype)
@@ -94,10 +94,28 @@ class Spread(NamedTuple):
 
 
 def traced(
-    plan: Plan, inputs: Inputs, seeds: Any, *, devices: tuple[Any, ...], at_once: int, members: int
+    plan: Plan,
+    inputs: Inputs,
+    seeds: Any,
+    *,
+    devices: tuple[Any, ...],
+    at_once: int,
+    members: int,
+    is_shared: bool,
 ) -> Outcome:
     """The outcome of each seed, as a pure JAX function. With no devices, the caller's program places it."""
-    return _whole_runs(plan, Spread.of(devices, len(seeds), at_once, members))(inputs, seeds)
+    spread = Spread.of(devices, len(seeds), at_once, members)
+    if is_shared and (spread.width >= len(seeds) or not plan.model.traceable):
+        return _shared_runs(plan, spread._replace(width=max(spread.width, len(seeds))))(inputs, seeds)
+    return _whole_runs(plan, spread)(inputs._replace(is_shared=np.asarray(False)), seeds)
+
+
+def _each(function: Callable[..., Any], plan: Plan, spread: Spread, arguments: int) -> Callable[..., Any]:
+    """`function` of the inputs and of so many more arguments, which have a row for each run."""
+    # Under vmap a finished run still takes every step, which must not reach a black box.
+    function = function if plan.model.traceable else jax.custom_batching.sequential_vmap(function)
+    each = jax.vmap(function, (None, *[0] * arguments))
+    return spread.shard(each, _WHOLE, *[spread.rows] * arguments) if spread.devices else guarded(each)
 
 
 @recent
@@ -108,9 +126,7 @@ def _whole_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcome
         loop = shardable_run()(spread.adapt(plan), inputs)
         return loop.outcome(loop.advance(loop.init(seed)))
 
-    # Under vmap a finished run still takes every step, which must not reach a black box.
-    each = jax.vmap(run if plan.model.traceable else jax.custom_batching.sequential_vmap(run), (None, 0))
-    piece = spread.shard(each, _WHOLE, spread.rows) if spread.devices else guarded(each)
+    piece = _each(run, plan, spread, 1)
 
     def runs(inputs: Inputs, seeds: Array) -> Outcome:
         count = len(seeds)
@@ -119,6 +135,26 @@ def _whole_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcome
         pieces = jnp.resize(seeds, (-(-count // spread.width), spread.width))
         outcomes = lax.map(functools.partial(piece, inputs), pieces)
         return jax.tree.map(lambda rows: rows.reshape(pieces.size, *rows.shape[2:])[:count], outcomes)
+
+    return jax.jit(runs)
+
+
+@recent
+def _shared_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcome]:
+    """Runs that stop together. If the inputs have a ledger, it has a row for each."""
+    make_room()
+
+    def begin(inputs: Inputs, ledger: Any, seed: Array) -> State:
+        return shardable_run()(plan, inputs._replace(ledger=ledger)).init(seed)
+
+    def step(inputs: Inputs, state: State, pause: Array) -> tuple[State, Outcome]:
+        loop = shardable_run()(plan, inputs)
+        return (state := loop.advance(state, pause)), loop.outcome(state)
+
+    def runs(inputs: Inputs, seeds: Array) -> Outcome:
+        ledger, inputs = inputs.ledger, inputs._replace(ledger=None)
+        states = _each(begin, plan, spread, 2)(inputs, ledger, jnp.resize(seeds, spread.width))
+        return together.outcomes(plan, inputs, states, _each(step, plan, spread, 2), len(seeds))
 
     return jax.jit(runs)
 

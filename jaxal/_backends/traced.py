@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxal._backends import batch
+from jaxal._backends import batch, together
 from jaxal._backends.philox import shardable_run
 from jaxal._base.caches import make_room, recent
 from jaxal._base.deferred import deferred
@@ -21,25 +21,36 @@ from jaxal._base.jaxprs import evaluate
 from jaxal._base.kernels import as_one_kernel, equations, for_any_program, is_plain
 from jaxal._problem.analysis import trace
 from jaxal._run.outcome import blank_outcome
-from jaxal._run.state import Inputs, Outcome, Plan
+from jaxal._run.state import Inputs, Outcome, Plan, State
 from jaxal._run.stretches import by_device
 
 Runs = Callable[[Inputs, Array], Outcome]
 
 
 def outcomes(
-    plan: Plan, inputs: Inputs, seeds: Any, *, devices: tuple[Any, ...], at_once: int, members: int
+    plan: Plan,
+    inputs: Inputs,
+    seeds: Any,
+    *,
+    devices: tuple[Any, ...],
+    at_once: int,
+    members: int,
+    is_shared: bool,
 ) -> Outcome:
     """The outcome of each seed, as a pure JAX function. With no devices, the caller's program places it."""
     if plan.accelerated is None:
-        return batch.traced(plan, inputs, seeds, devices=devices, at_once=at_once, members=members)
-    return _by_platform(plan, at_once, members)(inputs, seeds)
+        return batch.traced(
+            plan, inputs, seeds, devices=devices, at_once=at_once, members=members, is_shared=is_shared
+        )
+    return _by_platform(plan, at_once, members, is_shared)(inputs, seeds)
 
 
 @recent
-def _by_platform(plan: Plan, at_once: int, members: int) -> Runs:
+def _by_platform(plan: Plan, at_once: int, members: int, is_shared: bool) -> Runs:
     make_room()
-    batched = functools.partial(batch.traced, devices=(), at_once=at_once, members=members)
+    batched = functools.partial(
+        batch.traced, devices=(), at_once=at_once, members=members, is_shared=is_shared
+    )
     narrow = functools.partial(batched, plan)
 
     def wide(inputs: Inputs, seeds: Array) -> Outcome:
@@ -48,7 +59,7 @@ def _by_platform(plan: Plan, at_once: int, members: int) -> Runs:
         return batched(plan.accelerated, inputs._replace(parts=inputs.accelerated), seeds)
 
     def on_cpu(inputs: Inputs, seeds: Array) -> Outcome:
-        return (_one_after_another(plan, inputs) or narrow)(inputs, seeds)
+        return (_one_after_another(plan, inputs, seeds, is_shared=is_shared) or narrow)(inputs, seeds)
 
     def runs(inputs: Inputs, seeds: Array) -> Outcome:
         # A deferred call could declare neither the model's effects nor its results' place on a mesh.
@@ -71,7 +82,7 @@ def _by_platform(plan: Plan, at_once: int, members: int) -> Runs:
     return jax.jit(runs)
 
 
-def _one_after_another(plan: Plan, inputs: Inputs) -> Runs | None:
+def _one_after_another(plan: Plan, inputs: Inputs, seeds: Array, *, is_shared: bool) -> Runs | None:
     """Lone runs, if each can be one kernel. Operation by operation, a `vmap` is faster."""
     if not all(map(is_plain, equations(trace(plan.model).jaxpr))):
         return None
@@ -80,12 +91,24 @@ def _one_after_another(plan: Plan, inputs: Inputs) -> Runs | None:
         loop = shardable_run()(plan, inputs, native=True)
         return as_one_kernel(loop.outcome, loop.advance(as_one_kernel(loop.init, seed)))
 
-    closed, shapes = jax.make_jaxpr(run, return_shape=True)(inputs, jnp.uint32(0))
+    def step(inputs: Inputs, states: State, pauses: Array) -> tuple[State, Outcome]:
+        def one(each: tuple[State, Array]) -> tuple[State, Outcome]:
+            loop = shardable_run()(plan, inputs, native=True)
+            return (state := loop.advance(*each)), as_one_kernel(loop.outcome, state)
+
+        return lax.map(one, (states, pauses))
+
+    def shared(inputs: Inputs, seeds: Array) -> Outcome:
+        begin = shardable_run()(plan, inputs, native=True).init
+        states = lax.map(functools.partial(as_one_kernel, begin), seeds)
+        return together.outcomes(plan, inputs, states, step, len(seeds))
+
+    function, given = (shared, seeds) if is_shared else (run, jnp.uint32(0))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs, given)
     if (native := for_any_program(closed)) is None:
         return None
-    return jax.vmap(
-        jax.custom_batching.sequential_vmap(functools.partial(evaluate, native, shapes)), (None, 0)
-    )
+    whole = jax.custom_batching.sequential_vmap(functools.partial(evaluate, native, shapes))
+    return whole if is_shared else jax.vmap(whole, (None, 0))
 
 
 @functools.cache

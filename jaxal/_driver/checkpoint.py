@@ -16,6 +16,7 @@ from jaxal._driver.run_table import SHORT_OF_BUDGET, RunTable
 from jaxal._driver.shelf import Shelf, refusal
 from jaxal._result import archive
 from jaxal._result.job import Job
+from jaxal._run.agreement import Tally
 from jaxal._run.evaluation import history_marks
 from jaxal._run.ranking import rank
 from jaxal._run.state import Outcome
@@ -41,6 +42,17 @@ def _columns(outcomes: Outcome) -> dict[str, Any]:
     if history is not None:
         columns |= {f"history.{name}": getattr(history, name) for name in ("nfev", "fun", "violation")}
     return {f"runs.{name}": column for name, column in columns.items()}
+
+
+def _shared(outcomes: Outcome, tally: Tally | None) -> dict[str, Any]:
+    """What runs that stop together keep beside."""
+    groups = {} if tally is None else {"tally": tally, "runs.evidence": outcomes.evidence}
+    return {f"{group}.{name}": a for group, fields in groups.items() for name, a in fields._asdict().items()}
+
+
+def allows_sharing(shelf: Shelf | None) -> bool:
+    """Whether runs may stop together. Those that began independent go on so."""
+    return shelf is None or not shelf.header or bool({"tally.mark", "calls.tally.mark"} & shelf.arrays.keys())
 
 
 def _stage(outcomes: Outcome) -> bytes:
@@ -114,12 +126,12 @@ class Checkpoint:
 
     def restore(self, table: RunTable) -> None:
         """Put the file's runs on a new table."""
-        table.last_pauses = {}
+        table.last_pauses, first = {}, jax.tree.map(np.copy, table.tally)
         if self.is_new or (self.has_opening and not self._is_compiled):
             return
         if self._has_grown and self._job.plan.history:
             self._extend_history("runs.history", "runs.nfev")
-        for name, column in _columns(table.outcomes).items():
+        for name, column in (_columns(table.outcomes) | _shared(table.outcomes, table.tally)).items():
             if self._stored(name).shape != column.shape:
                 raise refusal(self._path, "problem (its constraints)")
             column[:] = self._stored(name)
@@ -135,6 +147,8 @@ class Checkpoint:
                 f"{self._path} is from another build of jaxal ({self._header.get('release')}): its "
                 f"finished runs and best points are kept, and its {unfinished} unfinished runs begin again"
             )
+        if table.tally is not None:
+            table.share_stop(table.tally if is_ours else first)
         # A run that ended before its first pause will pass the same points again.
         repeated = reopened & is_ours & ~table.begun
         table.outcomes.nfev[repeated] = 0
@@ -173,6 +187,8 @@ class Checkpoint:
         if openings.box.names not in (None, names := (tuple(ineq), tuple(eq))):
             raise refusal(self._path, "problem (its constraints)")
         openings.box.names = names
+        if openings.tally is not None:
+            openings.tally = Tally._make(self._stored(f"calls.tally.{name}") for name in Tally._fields)
         for run, x, values in zip(
             *(self._stored(f"calls.{name}") for name in ("run", "x", "values")), strict=True
         ):
@@ -197,6 +213,8 @@ class Checkpoint:
             "calls.names.ineq": np.array(names[0], str),
             "calls.names.eq": np.array(names[1], str),
         }
+        if openings.tally is not None:
+            self._calls |= {f"calls.tally.{name}": a for name, a in openings.tally._asdict().items()}
         if not self._is_compiled and (stage := str(len(x)).encode()) != self._saved:
             self._write(_columns(openings.so_far()), self._witness, None, stage, began)
 
@@ -212,7 +230,8 @@ class Checkpoint:
         if self._evaluate is not None:
             best = np.asarray(outcomes.best.x)[rank(outcomes.best).argmin()]
             witness = [*witness, (best, self._evaluate(best))]
-        arrays = {**_columns(outcomes), "state.rows": np.array(list(states), np.int64)}
+        arrays = _columns(outcomes) | _shared(outcomes, table.tally)
+        arrays["state.rows"] = np.array(list(states), np.int64)
         if states:
             arrays |= _leaves(segment.state, list(map(np.concatenate, zip(*states.values(), strict=True))))
         self._write(arrays, witness, self._fingerprint(segment.state), stage, began)

@@ -19,6 +19,7 @@ from jaxal._driver.threads import Threads
 from jaxal._driver.watch import Watch
 from jaxal._result.job import Job
 from jaxal._result.result import Result
+from jaxal._run.agreement import first_tally
 from jaxal._run.state import Outcome
 
 # With this many runs and this much working memory, a device's kernels move megabytes each, which takes longer
@@ -40,14 +41,25 @@ class Share(NamedTuple):
     site: Site
     at_once: int
 
+    @property
+    def _slots(self) -> int:
+        """The most runs that a device makes at once."""
+        return min(self.at_once, max(_FULL_RUNS, _FULL_BYTES // sum(memory.run_bytes(self.jobs[0]))))
+
+    @property
+    def can_confer(self) -> bool:
+        """Whether the runs can stop together: those that wait for the others keep their room."""
+        return len(self.seeds) <= (
+            self.at_once if self.site.by_core else self._slots * len(self.site.devices)
+        )
+
     def program(self) -> Program:
         """The program, compiled on first use."""
         job = self.jobs[0]
         if self.site.by_core:
             return cpu.program(job.plan, Packing.of(job.inputs), self.site.devices[0])
-        at_once = min(self.at_once, max(_FULL_RUNS, _FULL_BYTES // sum(memory.run_bytes(job))))
         members = job.method._members(job.inputs.space.size)
-        spread = batch.Spread.of(self.site.devices, max(1, len(self.seeds)), at_once, members)
+        spread = batch.Spread.of(self.site.devices, max(1, len(self.seeds)), self._slots, members)
         inputs = Packing.of_settings([each.inputs for each in self.jobs])
         return batch.program(job.plan, inputs, spread, len(self.jobs) if inputs.varying else 1)
 
@@ -72,8 +84,13 @@ class Share(NamedTuple):
         box: BlackBox | None = None,
     ) -> None:
         """Advance the table's runs, from where the file has them, until they end or the watch stops them."""
+        if self.jobs[0].inputs.is_shared:
+            jobs = [self.jobs[owner] for owner in self.owners[:: len(self.jobs[0].seeds)]]
+            is_led = [job.inputs.has_x0 and job.plan.outline.passes_on_x0 for job in jobs]
+            table.share_stop(first_tally(np.stack([job.inputs.x0 for job in jobs]), np.array(is_led)))
         if file is not None:
             file.restore(table)
+        table.confer()
         mapped = sum(memory.run_bytes(self.jobs[0])) if self.site.by_core else 0
         with (
             watch.over(table, file.save if file else None, result_of),

@@ -7,7 +7,6 @@ import numpy as np
 from jaxal._backends.segment import Buffers, Program
 from jaxal._blackbox.server import BlackBox
 from jaxal._driver.run_table import RUNNING, SHORT_OF_BUDGET, RunTable
-from jaxal._run.loop import NEVER
 
 
 class CoreTable(RunTable):
@@ -31,10 +30,10 @@ class CoreTable(RunTable):
         self._placed: dict[int, Buffers] = {}
 
     def unfinished(self) -> list[int]:
-        return np.flatnonzero(self.outcomes.status == RUNNING).tolist()
+        return np.flatnonzero(self._are_due()).tolist()
 
     def is_running(self, block: int) -> bool:
-        return block in self.states
+        return block in self.states and self.used(block) < self.pauses.item(block)
 
     def used(self, block: int) -> int:
         return self.outcomes.nfev.item(block)
@@ -43,7 +42,8 @@ class CoreTable(RunTable):
         inputs, before, used = self._inputs[block], self.states.get(block), self.used(block)
         if id(inputs) not in self._placed:
             self._placed[id(inputs)] = self.program.place([inputs])
-        control = np.array([(self._seeds[block], before is None, min(used + evaluations, NEVER))], np.uint32)
+        pause = min(used + evaluations, self.pauses.item(block))
+        control = np.array([(self._seeds[block], before is None, pause)], np.uint32)
         state, outcome = self.program.call(self._placed[id(inputs)], before or self._blank, control)
         outcome = [np.asarray(rows)[0] for rows in outcome]
         if self._box is not None and self._box.has_skipped(block):
@@ -61,3 +61,6 @@ class CoreTable(RunTable):
                 if self.last_pauses is not None and status in SHORT_OF_BUDGET:
                     self.last_pauses[block] = [np.array(rows) for rows in before]
         return self.used(block) - used
+
+    def _put_states(self, states: dict[int, Buffers]) -> None:
+        self.states |= states

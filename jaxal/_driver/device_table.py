@@ -72,7 +72,7 @@ class DeviceTable(RunTable):
         return [0] if self.is_running(0) else []
 
     def is_running(self, block: int) -> bool:
-        return RUNNING in self.outcomes.status
+        return bool(self._are_due().any())
 
     def used(self, block: int) -> int:
         return int(self.outcomes.nfev.max())
@@ -94,7 +94,8 @@ class DeviceTable(RunTable):
         control = np.zeros((len(rows), 4), np.uint32)
         control[:, 1] = rows == _FREE
         control[rows != _FREE, 3] = self._settings[rows[rows != _FREE]]
-        control[slots, :3] = np.stack([self._seeds[going], is_new, np.minimum(used + evaluations, NEVER)], 1)
+        pauses = np.minimum(used + evaluations, self.pauses[going])
+        control[slots, :3] = np.stack([self._seeds[going], is_new, pauses], 1)
 
         state, outcome, numbers = self.program.call(self._inputs, before, control)
         numbers = jax.device_get(numbers)
@@ -116,6 +117,19 @@ class DeviceTable(RunTable):
                 self._fetch_best()
         return int(np.max(self.outcomes.nfev[going] - used))
 
+    def _put_states(self, states: dict[int, Buffers]) -> None:
+        self._state = self._with_states(self._rows, np.isin(self._rows, list(states)), states)
+
+    def _with_states(self, rows: np.ndarray, is_given: np.ndarray, states: dict[int, Buffers]) -> Buffers:
+        """The slots' states, with those of their `rows` in the slots for which one `is_given`."""
+        if not is_given.any():
+            return self._state
+        stored = self.program.segment.state.zeros(len(rows))
+        for slot in np.flatnonzero(is_given):
+            for buffer, own in zip(stored, states[rows[slot]], strict=True):
+                buffer[slot] = own[0]
+        return self.program.put(is_given, stored, self._state)
+
     def _queue(self) -> np.ndarray:
         """The runs that wait for a slot, those with a state first."""
         if self._waiting is None:
@@ -129,13 +143,7 @@ class DeviceTable(RunTable):
         slots = np.flatnonzero(rows == _FREE)[: len(waiting)]
         rows[slots] = waiting[: len(slots)]
         resumed = slots[self.begun[rows[slots]]]
-        if not len(resumed):
-            return rows, self._state
-        stored = self.program.segment.state.zeros(len(rows))
-        for slot in resumed:
-            for buffer, own in zip(stored, self.states[rows[slot]], strict=True):
-                buffer[slot] = own[0]
-        return rows, self.program.put(np.isin(np.arange(len(rows)), resumed), stored, self._state)
+        return rows, self._with_states(rows, np.isin(np.arange(len(rows)), resumed), self.states)
 
     def _since_refill(self) -> np.ndarray:
         """The evaluations that each slot has made. While runs wait, each has a run."""

@@ -18,6 +18,7 @@ from jaxal.methods._choice import CPU, choose
 from jaxal.methods._ied import Ied
 from jaxal.methods._local import SingleSearch
 
+LEFT_OUT = "seeds (given or left out)"
 _DEEPEST = 12  # closures may hold themselves
 _IN_FILES = {Auto: "_Auto", SingleSearch: "_Local", Ied: "_Ied"}  # the names that checkpoints know
 
@@ -98,6 +99,7 @@ def identity(job: Job) -> dict[str, Any]:
         "method": _settings(job),
         "args": digest(job.args),
         "seeds": digest(np.asarray(job.seeds)),
+        LEFT_OUT: "left out" if inputs.is_shared else None,
         "key": np.asarray(inputs.key).tolist(),
         "x0": digest(inputs.x0) if inputs.has_x0 else None,
         "multipliers": None if inputs.multipliers is None else digest(inputs.multipliers),

@@ -19,7 +19,7 @@ from jaxal._blackbox.calls import NO_NAMES, Call
 from jaxal._blackbox.server import BlackBox
 from jaxal._driver import black_box, memory
 from jaxal._driver.bar import Bar
-from jaxal._driver.checkpoint import Checkpoint
+from jaxal._driver.checkpoint import Checkpoint, allows_sharing
 from jaxal._driver.compiled import Share
 from jaxal._driver.progress import Progress
 from jaxal._driver.run_table import RunTable
@@ -59,7 +59,13 @@ def run_jobs(
     own = site.share(seeds)
     share = Share(jobs, owners[own], seeds[own], site, memory.runs_at_once(jobs[0], devices))
     with site.together():
-        file = _file(checkpoint, shelf, share)
+        if checkpoint is not None and len(share.seeds):
+            (job,) = jobs
+            shelf = SolveFile(own_path(checkpoint, site), job)
+        if jobs[0].inputs.is_shared and not (share.can_confer and allows_sharing(shelf)):
+            jobs = [job._replace(inputs=job.inputs._replace(is_shared=np.asarray(False))) for job in jobs]
+            share = share._replace(jobs=jobs)
+        file = Checkpoint(shelf, jobs[0]) if shelf is not None and len(share.seeds) else None
         with Bar(progress, problem.name, len(share.seeds)) as bar:
             watch = Watch(problem, bar, callback, time_limit, clock)
             if not problem.traceable:
@@ -96,15 +102,6 @@ def _traced(share: Share, watch: Watch, file: Checkpoint | None, workers: Any) -
 def own_path(checkpoint: str | os.PathLike[str], site: Site) -> Path:
     """This host's file of a checkpoint."""
     return Path(checkpoint if site.hosts == 1 else f"{checkpoint}.{site.host}of{site.hosts}")
-
-
-def _file(checkpoint: str | os.PathLike[str] | None, shelf: Shelf | None, share: Share) -> Checkpoint | None:
-    if not len(share.seeds):
-        return None
-    if checkpoint is not None:
-        (job,) = share.jobs
-        shelf = SolveFile(own_path(checkpoint, share.site), job)
-    return None if shelf is None else Checkpoint(shelf, share.jobs[0])
 
 
 def _by_job(outcomes: Outcome, owners: np.ndarray) -> list[Outcome]:

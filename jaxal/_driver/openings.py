@@ -2,36 +2,22 @@
 
 import time
 
-import jax
 import numpy as np
 
-from jaxal._blackbox.opening.run import Opening
+from jaxal._blackbox.opening.runs import Runs
 from jaxal._blackbox.server import BlackBox
 from jaxal._driver.threads import SEGMENT_SECONDS
 from jaxal._driver.watch import Watch
 from jaxal._result.job import Job
-from jaxal._run.state import Outcome
-from jaxal._run.status import Status
 
 
-class Openings:
+class Openings(Runs):
     """An opening for each seed of a job."""
 
     def __init__(self, job: Job, box: BlackBox, watch: Watch) -> None:
+        super().__init__(job, lambda: box.names)
         self.box, self._watch, self._batches = box, watch, 0
-        self.runs = [Opening(job, int(seed), lambda: box.names) for seed in job.seeds]
         self._waiting = list(range(len(self.runs)))
-
-    def __len__(self) -> int:
-        return len(self.runs)
-
-    def so_far(self, ending: Status = Status.RUNNING) -> Outcome:
-        """The outcomes, with `ending` as the status of each run that has not ended."""
-        outcomes = jax.tree.map(lambda *rows: np.stack(rows), *(run.outcome() for run in self.runs))
-        outcomes.status[outcomes.status == Status.RUNNING] = ending
-        return outcomes
-
-    glance = so_far  # all of them lie on the host
 
     def lap(self) -> bool:
         """Make some calls, and say whether a run wants more. Laps double, up to a segment's time."""
@@ -47,7 +33,7 @@ class Openings:
     def _call_a_batch(self) -> bool:
         """Call the points that the next runs want, if any. They are recorded in an order of their own."""
         active, rest = self._waiting[: self.box.runs_at_once], self._waiting[self.box.runs_at_once :]
-        wanted = [(run, x) for run in active for x in self.runs[run].wanted()]
+        wanted = [(run, x) for run in active for x in self.wanted(run)]
         found: dict[int, np.ndarray] = {}
         try:
             for index, values in self.box.evaluate(wanted, self._watch.must_stop):
@@ -56,6 +42,6 @@ class Openings:
             for index in sorted(found):
                 run, x = wanted[index]
                 self.runs[run].record.add(x, found[index])
-        going = [run for run in active if self.runs[run].status is None]
-        self._waiting = rest + going if self._watch.by_turns else going + rest
+        going = list(dict.fromkeys(run for run, _ in wanted))
+        self._waiting = (rest + going if self._watch.by_turns else going + rest) or self.due()
         return bool(wanted)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxal._backends.segment import Buffers, Program
+from jaxal._run import agreement
 from jaxal._run.loop import NEVER
 from jaxal._run.ranking import better
 from jaxal._run.state import Outcome
@@ -28,6 +29,8 @@ class RunTable(abc.ABC):
         states: By its row, the state of each unfinished run that the host holds, with a leading axis of 1.
         last_pauses: For a checkpoint, the state of each run that a larger budget might take further, in the
             same form. It is that of the pause before the end, which the budget had not yet touched.
+        tally: Of each job, if its runs stop together.
+        pauses: The count at which each run must wait for the others.
     """
 
     def __init__(self, program: Program, runs: int, x0: np.ndarray) -> None:
@@ -40,6 +43,8 @@ class RunTable(abc.ABC):
             history.fun[:] = history.violation[:] = np.inf
         self.states: dict[int, Buffers] = {}
         self.last_pauses: dict[int, Buffers] | None = None
+        self.tally: agreement.Tally | None = None
+        self.pauses = np.full(runs, NEVER)
         self._abandoned: dict[int, Outcome] = {}
         self._earlier: Outcome | None = None
         self._lock = threading.Lock()
@@ -49,7 +54,7 @@ class RunTable(abc.ABC):
 
     @abc.abstractmethod
     def unfinished(self) -> list[int]:
-        """The blocks in which a run has not ended."""
+        """The blocks in which a run is due."""
 
     @abc.abstractmethod
     def is_running(self, block: int) -> bool:
@@ -62,6 +67,42 @@ class RunTable(abc.ABC):
     @abc.abstractmethod
     def advance(self, block: int, evaluations: int) -> int | None:
         """Make about so many more evaluations in each run. Return the most made, or None if cut short."""
+
+    @abc.abstractmethod
+    def _put_states(self, states: dict[int, Buffers]) -> None:
+        """Replace the states of these runs, which are under way. The caller holds the lock."""
+
+    def _are_due(self) -> np.ndarray:
+        """The mask of the runs that have neither ended nor reached their pause."""
+        return (self.outcomes.status == RUNNING) & (~self.begun | (self.outcomes.nfev < self.pauses))
+
+    def share_stop(self, tally: agreement.Tally) -> None:
+        """Have the runs of each job, which lie together and all fit at once, go by its `tally`."""
+        self.tally, self.pauses = tally, agreement.pauses(tally, len(self) // len(tally.mark)).ravel()
+
+    def confer(self) -> None:
+        """If all runs stand at their pauses, end them or move the pauses on."""
+        while (tally := self.tally) is not None and RUNNING in self.outcomes.status and not self.unfinished():
+            with self._lock:
+                self._fetch_outcomes()
+                jobs, runs = len(tally.mark), len(self) // len(tally.mark)
+                by_job = [rows.reshape(jobs, runs, *rows.shape[1:]) for rows in self._buffers]
+                later, status = agreement.weigh(tally, self.program.segment.outcome.unpack(by_job))
+                self.outcomes.status[:] = status.ravel()
+                self.states = {row: s for row, s in self.states.items() if status.flat[row] == RUNNING}
+                for job in np.flatnonzero(tally.is_led & ~later.is_led & (status[:, 0] == RUNNING)).tolist():
+                    self._pass_on(job * runs, runs)
+                self.share_stop(later)
+
+    def _pass_on(self, first: int, runs: int) -> None:
+        packing, held = self.program.segment.state, self._held_states()
+        states = {
+            row: packing.unpack([np.asarray(rows)[0] for rows in held[row]])
+            for row in range(first, first + runs)
+            if row in held
+        }
+        heirs = {row: agreement.inherit(states[row], states[first]) for row in states.keys() - {first}}
+        self._put_states({row: [b[None] for b in packing.pack(heir, np)] for row, heir in heirs.items()})
 
     def longest_segment(self) -> int:
         """The evaluations beyond which a segment would leave the hardware idle."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxal._base.atomic import remove_drafts
 from jaxal._base.warn import warn
-from jaxal._driver.identity import digest, identity
+from jaxal._driver.identity import LEFT_OUT, digest, identity
 from jaxal._result import archive
 from jaxal._result.job import Job
 
@@ -63,7 +63,7 @@ def _require_same(path: Path, stored: Header, call: Header) -> None:
 class SolveFile:
     """The file of one solve."""
 
-    KIND, VERSION = "checkpoint", 3
+    KIND, VERSION = "checkpoint", 4
 
     def __init__(self, path: Path, job: Job) -> None:
         self.path, self._call, self.has_grown = path, identity(job), False
@@ -80,6 +80,8 @@ class SolveFile:
                 "runs.is_copy": nfev < 0,
             }
         stored = self.header["call"]
+        if stored.get(LEFT_OUT) is None:  # before version 4 all runs were independent, and they go on so
+            self._call[LEFT_OUT] = None
         if isinstance(budget := stored.get("max_evals"), int) and budget < self._call["max_evals"]:
             self.has_grown, stored = True, stored | {"max_evals": self._call["max_evals"]}
         _require_same(path, stored, self._call)

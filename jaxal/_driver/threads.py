@@ -69,6 +69,7 @@ class Threads:
                 self._box.serve(watch.must_stop)
         for thread in threads:
             thread.result()
+        self._table.confer()
         return bool(self._table.unfinished())
 
     def _work(self, waiting: deque[int], turn: float) -> None:
@@ -99,6 +100,6 @@ class Threads:
             evaluations = max(1, min(int(pace * turn), 3 * table.used(block)))
         evaluations = min(evaluations, max(table.longest_segment(), int(pace * _SHORTEST_TURN)))
         began = time.perf_counter()
-        if (made := table.advance(block, evaluations)) is not None:
+        if made := table.advance(block, evaluations):
             seconds = time.perf_counter() - began
             program.pace = max(1, min(int(made / seconds * SEGMENT_SECONDS), 16 * pace, NEVER))

@@ -15,6 +15,7 @@ from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.ranking import rank
 from jaxal._run.state import Inputs, Outcome, Plan
+from jaxal._run.status import Status
 from jaxal._run.verification import charge, surcharge
 from jaxal.methods._choice import Choice, Facts, treats_constraints
 
@@ -80,7 +81,9 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
     xp, problem, model = namespace(outcomes), job.problem, job.plan.model
     layout, points = problem._functions.layout, outcomes.best
     sign = -1 if problem.maximize else 1
-    index = rank(_charged(job, outcomes)).argmin()
+    index = xp.where(
+        outcomes.status == Status.CALLED_OFF.value, np.inf, rank(_charged(job, outcomes))
+    ).argmin()
 
     def known(values: Any, fun: Any) -> Any:
         """NaN where the model never gave a finite value. A sum keeps the derivative undefined too."""

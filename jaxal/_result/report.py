@@ -39,19 +39,23 @@ def statistics(summary: Summary, digits: int) -> dict[str, str]:
 
 
 def doubts(summary: Summary, statuses: np.ndarray, origins: np.ndarray) -> list[str]:
-    """Lines that say why the runs do not confirm the answer, and what to do. Copies have equal `origins`."""
-    limits = (cure for status, cure in _CURES.items() if status in statuses)
-    cure, distinct, lines = next(limits, "try more seeds"), np.unique(origins).size, []
-    if (copies := int(np.sum(origins < 0))) > 1:
-        lines.append(f"{copies} runs were cut off with only what x0 led to, so they count as one; {cure}.")
+    """Lines that say how far the runs confirm the answer, and what to do. Copies have equal `origins`."""
+    limit = next((cure for status, cure in _CURES.items() if status in statuses), None)
+    distinct, copies, lines = np.unique(origins).size, int(np.sum(origins < 0)), []
+    found = f"{summary.agree} of {summary.runs} found this value"
+    if copies > 1 and limit:
+        lines.append(f"{copies} runs were cut off with only what x0 led to, so they count as one; {limit}.")
     if distinct < summary.runs - max(0, copies - 1):
         lines.append("Runs of the same seed are copies, and count as one.")
-    if 0 < summary.agree < distinct:
-        doubt = "is likely" if summary.agree <= max(1, _FEW * distinct) else "may exist"
+    if 0 < summary.agree < distinct and Status.CALLED_OFF in statuses:
         lines.append(
-            f"The runs disagree: {summary.agree} of {summary.runs} found this value, "
-            f"so a better optimum {doubt}; {cure}."
+            f"The runs stopped together: {found}. With seeds={summary.runs} each goes on to its end."
         )
+    elif 0 < summary.agree < distinct:
+        doubt = "is likely" if summary.agree <= max(1, _FEW * distinct) else "may exist"
+        lines.append(f"The runs disagree: {found}, so a better optimum {doubt}; {limit or 'try more seeds'}.")
+    elif summary.agree > 1 and limit:
+        lines.append(f"The runs agree, although they were cut off: {found}.")
     return lines
 
 

@@ -61,20 +61,27 @@ class Context:
         """Whether this is a lone run whose phases are kernels of their own."""
         return self.native and self.plan.outline.split
 
-    def _has_x0(self, state: State) -> Array:
-        is_own = not self.plan.outline.single_search or state.seed == self.inputs.first_seed
-        return self.inputs.has_x0 & is_own
+    def _has_x0(self, seed: Array) -> Array:
+        """Whether this run begins at `x0`. Where the search from there is made once, only the first does."""
+        outline = self.plan.outline
+        is_once = outline.single_search | (self.inputs.is_shared & outline.passes_on_x0)
+        return self.inputs.has_x0 & (~is_once | (seed == self.inputs.first_seed))
 
     def _is_from_x0(self, state: State) -> Array:
         """Whether this is a round whose first search is from `x0`, with no generations before it."""
-        return (state.round == 0) & self._has_x0(state) & self.plan.outline.x0_first
+        return (state.round == 0) & self._has_x0(state.seed) & self.plan.outline.x0_first
+
+    def _is_in_haste(self, state: State) -> Array:
+        """Whether this round goes from its first points straight to its searches, which may suffice."""
+        is_wanted = self._has_x0(state.seed) | self.inputs.is_shared
+        return (state.round == 0) & is_wanted & self.plan.outline.x0_first
 
     def _is_copy(self, state: State) -> Array:
         """Whether the best value is still what `x0` led to, and no random start has come upon it."""
         best, outcomes = state.ledger.best, state.outcomes
         if not self.plan.outline.x0_first:  # `x0` is one member of the first population
             return state.is_copy & jnp.all(best.x == self._task(state.anchor).space.project(self.inputs.x0))
-        is_first = state.round == 0
+        is_first = self._is_from_x0(state)
         has_ended = ~is_first | (state.searches > 0) | (state.phase == UPDATE)
         margin = starts.SAME_OPTIMUM * jnp.abs(best.fun) + jnp.finfo(best.fun.dtype).eps ** 0.5
         is_beaten = has_ended & (best.fun + margin < jnp.where(is_first, outcomes[0], state.reference[0]))
@@ -94,7 +101,10 @@ class Context:
             )
         first = jnp.concatenate(given)
         is_given = (
-            (state.round == 0) & (state.searches == 0) & self._has_x0(state) & jnp.isfinite(jnp.sum(first))
+            (state.round == 0)
+            & (state.searches == 0)
+            & self._has_x0(state.seed)
+            & jnp.isfinite(jnp.sum(first))
         )
         return Hint(
             multipliers=jnp.where(is_given, first, multipliers),

@@ -30,7 +30,7 @@ from jax import Array, lax
 from jaxal._base.arrays import full_precision, in_memory, indices, uniform, with_row
 from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select, zeros
-from jaxal._run import places, searching, starts, stretches, verification
+from jaxal._run import places, ranking, searching, starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point, Task
 from jaxal._run.local import Start
@@ -80,11 +80,12 @@ class Run(Context):
             round=zero,
             generation=zero,
             searches=zero,
+            searched=zero,
             ended=zero if outline.in_step else None,
             good_rounds=zero,
             stalled=zero,
             reference=jnp.full(2, jnp.inf, space.dtype),
-            is_copy=self.inputs.has_x0 & (not outline.single_search),
+            is_copy=self._has_x0(seed) & (not outline.single_search),
             incumbent=space.lower,
             ledger=ledger,
             outer=zeros(jax.eval_shape(method.outer.init, sample, task.eq_tol, task.ineq_tol)),
@@ -209,7 +210,7 @@ class Run(Context):
         if method.local is None:
             after = UPDATE
         else:
-            over, after = over | self._is_from_x0(state), START
+            over, after = over | self._is_in_haste(state), START
         return state._replace(phase=jnp.where(over, jnp.int32(after), jnp.int32(EVOLVE)))
 
     def _first_outer(self, points: Point, task: Task) -> Any:
@@ -222,7 +223,7 @@ class Run(Context):
         space, population = self._task(state.anchor).space, self._method.population
         shape = state.members.x.shape
         sample = space.sample(uniform(key, shape))
-        sample = with_row(sample, 0, jnp.where(first & self._has_x0(state), self.inputs.x0, sample[0]))
+        sample = with_row(sample, 0, jnp.where(first & self._has_x0(state.seed), self.inputs.x0, sample[0]))
         incumbent = jnp.where(first, sample[0], state.incumbent)
         if population is None:
             return _Proposal(x=incumbent[None], wanted=jnp.ones(1, bool), memory=(), incumbent=incumbent)
@@ -319,12 +320,8 @@ def _either(condition: Array | bool, chosen: Callable[[], T], otherwise: Callabl
 
 
 def _improvement(best: Point, reference: Array) -> tuple[Array, Array]:
-    """Whether `best` beats the `reference` by more than rounding, and the reference from now on.
-
-    A point scores (objective, 0) if it is feasible, and (infinity, violation) if not.
-    """
-    score = jnp.where(best.feasible, jnp.stack([best.fun, jnp.zeros_like(best.fun)]), jnp.inf)
-    score = jnp.where(best.feasible, score, jnp.stack([score[0], best.violation]))
+    """Whether `best` beats the `reference` score by more than rounding, and the reference from now on."""
+    score = ranking.score(best)
     rounding = jnp.finfo(score.dtype).eps ** _IMPROVEMENT_POWER * jnp.where(
         best.fun < jnp.inf, jnp.abs(score), 0
     )

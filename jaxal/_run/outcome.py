@@ -9,12 +9,18 @@ from jaxal._run import hidden_kinks, logarithms, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Ledger
 from jaxal._run.protocols import Multipliers
-from jaxal._run.state import Inputs, Outcome, Plan, State
+from jaxal._run.state import Evidence, Inputs, Outcome, Plan, State
 from jaxal._run.status import Status
 
 
 def from_ledger(
-    ledger: Ledger, status: Any, multipliers: Multipliers, nit: Any, is_copy: Any, xp: Any = jnp
+    ledger: Ledger,
+    status: Any,
+    multipliers: Multipliers,
+    nit: Any,
+    is_copy: Any,
+    evidence: Evidence,
+    xp: Any = jnp,
 ) -> Outcome:
     """The outcome for this `status`. A run that has ended with no feasible point says that instead."""
     failure = xp.where(ledger.best.fun < xp.inf, xp.int32(Status.INFEASIBLE), xp.int32(Status.NOT_FINITE))
@@ -29,6 +35,7 @@ def from_ledger(
         history=ledger.history,
         failed=ledger.failed,
         is_copy=is_copy & ((status == Status.RUNNING) | (status == Status.MAX_EVALS)),
+        evidence=evidence,
     )
 
 
@@ -39,7 +46,8 @@ def outcome_of(run: Context, state: State) -> Outcome:
         is_answer = asked & (ledger.leader.merit < jnp.inf) & (status != Status.TARGET_REACHED)
         ledger = ledger._replace(best=select(is_answer, ledger.leader, ledger.best))
         state = state._replace(ledger=ledger)
-    outcome = from_ledger(ledger, status, run._multipliers(state), state.round, run._is_copy(state))
+    evidence = Evidence(searches=state.searched, is_settled=jnp.array(False), size=jnp.abs(ledger.best.fun))
+    outcome = from_ledger(ledger, status, run._multipliers(state), state.round, run._is_copy(state), evidence)
     if state.verified is not None:
         outcome = _verified(run, outcome, state)
     if run.plan.log:
@@ -56,7 +64,8 @@ def blank_outcome(plan: Plan, inputs: Inputs) -> Outcome:
     best, zero = ledger.best, ledger.nfev
     counts = {"status": zero, "nfev": zero, "njev": zero, "nit": zero}
     multipliers, no = Multipliers(best.ineq, best.eq), ledger.exhausted
-    return Outcome(best, multipliers, **counts, history=ledger.history, failed=ledger.failed, is_copy=no)
+    more = {"history": ledger.history, "failed": ledger.failed, "evidence": Evidence(zero, no, best.fun)}
+    return Outcome(best, multipliers, **counts, **more, is_copy=no)
 
 
 def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
@@ -66,11 +75,17 @@ def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
     answer = verification.answer(state.verified, best, task)
     answer = select((best.fun <= run.inputs.target) & (answer.fun > run.inputs.target), best, answer)
     holds, status = verification.is_verified(state.verified, best, task), outcome.status
+    is_polishing = state.searches >= run._method.starts
+    is_settled = run.inputs.is_shared & best.feasible & ~is_polishing
+    is_settled &= ~verification.needs_polish(state.verified, best, task)
     if run.plan.outline.check:
-        is_false = (status == Status.CONVERGED) & ~holds & jnp.any(task.space.width > 0)
+        is_false = ((status == Status.CONVERGED) | is_settled) & ~holds & jnp.any(task.space.width > 0)
         if not run.plan.outline.single_search:
             is_false &= ~hidden_kinks.is_on_kink(best.x, task, is_false)
-        status = jnp.where(is_false, jnp.int32(Status.STALLED), status)
+        status = jnp.where(is_false & (status == Status.CONVERGED), jnp.int32(Status.STALLED), status)
+        is_settled &= ~is_false
+    size = jnp.where(holds, state.verified.certificate.size, outcome.evidence.size)
+    outcome = outcome._replace(evidence=Evidence(state.searched - is_polishing, is_settled, size))
     if history is not None:
         # What a point gained by breaking the constraints was no progress.
         broke = (history.fun <= answer.fun) & (history.violation <= jnp.maximum(task.eq_tol, task.ineq_tol))

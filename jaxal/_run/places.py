@@ -80,9 +80,11 @@ def turn(run: Context, state: State) -> State:
     has_ended = ~jnp.isnan(inner.ends)
     polished = jnp.where(inner.is_polishing & has_ended[0], ledger.best.fun, state.verified.polished)
     verified = state.verified._replace(polished=polished)
-    ended = jnp.minimum(state.ended + jnp.sum(has_ended, dtype=jnp.int32), places)
+    count = jnp.sum(has_ended, dtype=jnp.int32)
+    ended = jnp.minimum(state.ended + count, places)
     state = state._replace(
         phase=jnp.where(ended >= wide.searches_per_round, jnp.int32(UPDATE), jnp.int32(REFINE)),
+        searched=state.searched + count,
         ended=ended,
         outcomes=jnp.where(has_ended | (state.phase == START), inner.ends, state.outcomes),
         verified=verified,
@@ -109,7 +111,7 @@ def _starts(run: Context, wide: Wide, state: State, key: Array) -> Starts:
     assert state.verified is not None
     search, places, best = run._search(state), run._method.starts, state.ledger.best
     is_first = (state.round == 0) & (state.phase == START)
-    x0_first = is_first & run._has_x0(state)
+    x0_first = is_first & run._has_x0(state.seed)
 
     def start(index: Array, key: Array) -> Array:
         given = state.members, state.ledger, key, search, x0_first, run.inputs.extent

@@ -17,6 +17,12 @@ def better(one: Any, other: Any) -> Any:
     )
 
 
+def score(point: Any) -> Any:
+    """Of one point: (objective, 0) if it is feasible, and (infinity, violation) if not."""
+    xp, is_feasible = namespace(point), point.feasible
+    return xp.stack([xp.where(is_feasible, point.fun, np.inf), xp.where(is_feasible, 0, point.violation)])
+
+
 def rank(points: Any) -> Any:
     """A number for each point, which is least for the best of them."""
     xp = namespace(points)

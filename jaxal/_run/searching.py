@@ -1,6 +1,7 @@
 """The phases of a run in which a local search is started, makes its steps, and ends.
 
 A round's searches are numbered from 0. After the method's `starts` come the polish, and then the finisher.
+Runs that stop together may do so in their first round, so there those two follow any search that needs them.
 """
 
 import functools
@@ -62,7 +63,9 @@ def finisher_step(run: Context, state: State) -> State:
     assert finisher is not None
     state, inner = _advance(run, finisher, *_started(run, finisher, state.finisher, state))
     state = state._replace(finisher=inner)
-    ended = _verify(run, state, finisher, inner)._replace(searches=jnp.int32(0), phase=jnp.int32(UPDATE))
+    ended = _verify(run, state, finisher, inner)
+    index = jnp.int32(0) if run.plan.outline.in_step else state.searched % run._method.starts
+    ended = ended._replace(searches=index, phase=jnp.where(index > 0, jnp.int32(START), jnp.int32(UPDATE)))
     return select(inner.done, ended, state)
 
 
@@ -175,20 +178,19 @@ def _end_search(run: Context, state: State, reached: Array) -> State:
     """Note the objective that a local search `reached`, and choose the next phase."""
     count, after = run._method.starts, jnp.int32(UPDATE)
     outcomes = jnp.where(indices(count) == state.searches, reached, state.outcomes)
-    more = state.searches + 1 < count
+    searched = state.searched + (state.searches < count)
+    index = searched % count  # 0 if the round has had all its searches
     if state.verified is not None and run._solution(state) is not None:
         given = state.verified, state.ledger.best, run._task(state.anchor)
-        more |= (state.searches + 1 == count) & verification.needs_polish(*given)
+        may_polish = (state.searches < count) & ((index == 0) | (run.inputs.is_shared & (state.round == 0)))
+        index = jnp.where(may_polish & verification.needs_polish(*given), count, index)
         if run._finisher is not None:
-            more |= (state.searches == count) & ~verification.is_verified(*given)
+            index = jnp.where((state.searches == count) & ~verification.is_verified(*given), count + 1, index)
     if run._method.interleave:
         state = state._replace(members=_adopt(state.members, state.ledger.leader))
         after = jnp.where(run._population_done(state), after, jnp.int32(EVOLVE))
-    return state._replace(
-        outcomes=outcomes,
-        searches=jnp.where(more, state.searches + 1, 0),
-        phase=jnp.where(more, jnp.int32(START), after),
-    )
+    phase = jnp.where(index > 0, jnp.int32(START), after)
+    return state._replace(outcomes=outcomes, searched=searched, searches=index, phase=phase)
 
 
 def _adopt(members: Members, point: Point) -> Members:

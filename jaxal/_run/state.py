@@ -26,6 +26,11 @@ class Outline(NamedTuple):
     check: bool  # an answer that fails the KKT conditions is STALLED
     split: bool  # on a CPU each phase is a kernel, so that XLA compiles them on several cores at once
 
+    @property
+    def passes_on_x0(self) -> bool:
+        """Whether runs that stop together leave `x0` to the first. In step it takes but one place."""
+        return self.x0_first and not self.in_step
+
 
 class Plan(NamedTuple):
     """All that shapes a compiled run. Equal plans share one compilation."""
@@ -49,6 +54,7 @@ class Inputs(NamedTuple):
     x0: Array  # without a first guess, the point nearest to 0
     has_x0: Array
     first_seed: Array
+    is_shared: Array  # whether the runs share their evidence, and stop together
     multipliers: Multipliers | None  # first ones, of the minimised objective; NaN for unknown
     key: Array  # two uint32 words
     eq_tol: Array
@@ -83,6 +89,7 @@ class State(NamedTuple):
     round: Array  # finished rounds
     generation: Array  # finished generations in this round
     searches: Array  # the number, in this round, of the local search that is under way or next
+    searched: Array  # the local searches that have ended in all rounds, but for polishes
     ended: Array | None  # of searches in step: how many have ended that no round has counted
     good_rounds: Array  # rounds whose leader was as good a start as a random point, less the others
     stalled: Array  # rounds since the best point last improved by more than rounding
@@ -103,6 +110,14 @@ class State(NamedTuple):
     finisher: Any  # the state of its search for kinks, if it has one
 
 
+class Evidence(NamedTuple):
+    """What a run tells the others, beside its best point."""
+
+    searches: Array  # the local searches that have ended, each with its polish
+    is_settled: Array  # whether the point is fit to be the call's answer, though the run has not ended
+    size: Array  # what a difference of objectives is measured against there
+
+
 class Outcome(NamedTuple):
     """A run's answer so far, with the objective as minimised."""
 
@@ -114,4 +129,5 @@ class Outcome(NamedTuple):
     nit: Array
     history: History | None
     failed: Failed
-    is_copy: Array  # whether it was cut off with only what the search from `x0` found, which all runs make
+    is_copy: Array  # whether it was cut off with only what the search from `x0` found, which all runs have
+    evidence: Evidence

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 10
     UNBOUNDED = 11
     STALLED = 12
+    CALLED_OFF = 13
 
     @property
     def message(self) -> str:
@@ -53,4 +54,5 @@ _MESSAGES = {
         "The search stalled at a feasible point where the KKT conditions do not hold, so it may not be "
         "optimal. Rescale the variables, check any custom derivatives, or try another x0."
     ),
+    Status.CALLED_OFF: "Other runs had the call's answer, so this one was not finished.",
 }

@@ -63,6 +63,7 @@ class Facts(NamedTuple):
     log: np.ndarray  # the mask of the variables that the user wants searched by their logarithm
     has_x0: bool
     has_multipliers: bool
+    has_seeds: bool
 
 
 class Platform(NamedTuple):
@@ -70,6 +71,7 @@ class Platform(NamedTuple):
 
     is_accelerator: bool  # whether they go in step, as one `vmap` on devices
     decision: Decision
+    hosts: int = 1  # the processes that each make some of the runs
 
 
 CPU = Platform(False, Decision("the CPU", "each run goes alone, and waits for no other"))
@@ -87,6 +89,7 @@ class Choice(NamedTuple):
         log: The variables that are searched by their logarithm.
         opens: Whether the runs of a black box begin with its opening search.
         opening_log: The variables that the opening searches by their logarithm.
+        is_shared: Whether the runs share their evidence, and stop together.
         summary: The explanation in one line, for the report.
         warning: Of settings that the user gave and that do not apply; mostly empty.
     """
@@ -99,6 +102,7 @@ class Choice(NamedTuple):
     log: tuple[int, ...]
     opens: bool
     opening_log: tuple[int, ...]
+    is_shared: bool
     explanation: Explanation
     summary: str
     warning: str
@@ -121,6 +125,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     log, opening_log, logarithms = _logarithms(method, facts, opens=opens)
     finisher, finishing = _finisher(method, search, model)
     checks, check = _check(method, model, polishes=polishes)
+    is_shared, stop = _stop(facts, platform, is_single=is_single)
     outline = Outline(
         single_search=is_single,
         x0_first=polishes,
@@ -139,6 +144,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         branching=branching,
         finisher=finishing,
         check=check,
+        stop=stop,
         platform=platform.decision,
     )
     summary, warning = _summary(explanation, opens=opens), _dropped(asked, method)
@@ -151,6 +157,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         log,
         opens,
         opening_log,
+        is_shared,
         explanation,
         summary,
         warning,
@@ -390,6 +397,14 @@ def _check(method: Method, model: Model, *, polishes: bool) -> tuple[bool, Decis
     if isinstance(method, SingleSearch) or is_smooth(model):
         return True, Decision("KKT conditions", "a run that fails them ends STALLED")
     return False, Decision("none", "they need not hold at a kink or a jump, which the model may have")
+
+
+def _stop(facts: Facts, platform: Platform, *, is_single: bool) -> tuple[bool, Decision]:
+    if facts.has_seeds or is_single:
+        return False, Decision("each run by itself", "seeds is given" if facts.has_seeds else "there is one")
+    if platform.hosts > 1:
+        return False, Decision("each run by itself", "they are on several hosts")
+    return True, Decision("together, once the runs agree", "seeds is left out")
 
 
 def _summary(explanation: Explanation, *, opens: bool) -> str:

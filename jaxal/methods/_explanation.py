@@ -27,6 +27,7 @@ class Explanation:
         branching: How integer and stepped variables are settled.
         finisher: A second search, for a best point that the first could not verify.
         check: What an answer must pass to be CONVERGED.
+        stop: Whether the runs stop together.
         platform: Where the runs go.
     """
 
@@ -39,6 +40,7 @@ class Explanation:
     branching: Decision
     finisher: Decision
     check: Decision
+    stop: Decision
     platform: Decision
 
     def __repr__(self) -> str:

@@ -127,6 +127,15 @@ class Multistart:
                 kept.append(index)
         return kept
 
+    @property
+    def size(self) -> float:
+        """What differences between minima are measured against, noise included."""
+        return self._margin() / _LEVEL
+
+    def stands_at(self, fun: Any) -> bool:
+        """Whether the best search ended at this objective, and not short of it."""
+        return bool(self._to_beat <= fun + _SAME_MINIMUM * self._margin())
+
     def owes_to_start(self, z: np.ndarray, fun: float) -> bool:
         """Whether a run's best point is only what the given start led to, as it would for any seed."""
         if self._beside_start is None:

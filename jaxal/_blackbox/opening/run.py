@@ -24,7 +24,7 @@ from jaxal._run.evaluation import Ledger
 from jaxal._run.kkt import BAND_INSET
 from jaxal._run.outcome import from_ledger
 from jaxal._run.protocols import Multipliers
-from jaxal._run.state import Inputs, Outcome
+from jaxal._run.state import Evidence, Inputs, Outcome
 from jaxal._run.status import Status
 
 # In calls for each variable and one more:
@@ -75,7 +75,8 @@ class Searching:
         self._searches = Multistart(
             box, self._equalities, np.random.default_rng([*inputs.key.tolist(), seed])
         )
-        has_start = inputs.has_x0 and (seed == inputs.first_seed or not job.plan.outline.single_search)
+        is_once = job.plan.outline.single_search or inputs.is_shared
+        has_start = inputs.has_x0 and (seed == inputs.first_seed or not is_once)
         self._start = box.snap(box.of(inputs.x0)) if has_start else None
         self.record = Record(job, names)
         self.status: Status | None = None
@@ -93,7 +94,12 @@ class Searching:
         if end is not None and end.estimate < np.inf:
             holds = all(abs(z - end.z) <= MULTIPLIERS_HOLD * box.scales(end.z))
         known = jax.tree.map(lambda rows: np.where(holds, rows, np.nan).astype(best.x.dtype), multipliers)
-        return from_ledger(ledger, status, known, nit, searches.owes_to_start(z, float(best.fun)), np)
+        is_settled = (
+            self.status is None and end is not None and end.has_converged and searches.stands_at(best.fun)
+        )
+        evidence = Evidence._make([nit, np.bool_(is_settled), best.x.dtype.type(searches.size)])
+        is_copy = searches.owes_to_start(z, float(best.fun))
+        return from_ledger(ledger, status, known, nit, is_copy, evidence, np)
 
     @property
     def _repeats_itself(self) -> bool:
@@ -133,9 +139,9 @@ class Opening(Searching):
         self._steps = (self._searches.once if is_single else self._searches.forever)(self._start)
         self._batch = self._box.points(next(self._steps))
 
-    def wanted(self) -> list[np.ndarray]:
-        """The next points to call; none if the opening has ended."""
-        while self.status is None:
+    def wanted(self, pause: float = np.inf) -> list[np.ndarray]:
+        """The next points to call; none if the opening has ended, or has asked for `pause` values."""
+        while self.status is None and self._asked < pause:
             missing = self.record.missing(self._batch)
             if not (missing or self._repeats_itself):
                 self._advance()
