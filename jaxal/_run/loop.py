@@ -32,7 +32,7 @@ from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select, zeros
 from jaxal._run import places, ranking, searching, starts, stretches, verification
 from jaxal._run.context import Context
-from jaxal._run.evaluation import Point, Task
+from jaxal._run.evaluation import Point, Task, with_merit
 from jaxal._run.local import Start
 from jaxal._run.outcome import outcome_of
 from jaxal._run.protocols import Members, Multipliers, Report
@@ -188,6 +188,9 @@ class Run(Context):
         state = state._replace(outer=outer, incumbent=proposal.incumbent)
         search = self._search(state)
         ledger, points = task.record(ledger, points, search.merit, relaxed=False)
+        if (outer := method.outer._follow(outer, points)) is not None:
+            state = state._replace(outer=outer)
+            ledger = ledger._replace(leader=with_merit(ledger.leader, self._search(state).merit))
 
         members = trials = Members(x=points.x, merit=in_memory(points.merit))
         memory = proposal.memory

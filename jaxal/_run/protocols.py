@@ -78,6 +78,10 @@ class Outer(abc.ABC):
         """The first state, begun from the `multipliers=` of `solve`. By default it ignores them."""
         return state
 
+    def _follow(self, state: Any, trials: Point) -> Any:
+        """The state after a generation, of a rule that adapts within a round too; else None."""
+        return None
+
     def answers_with_leader(self) -> Array | bool:
         """Whether the answer is the last round's point of least merit, and not the run's best point."""
         return False
