@@ -188,8 +188,8 @@ class Run(Context):
         state = state._replace(outer=outer, incumbent=proposal.incumbent)
         search = self._search(state)
         ledger, points = task.record(ledger, points, search.merit, relaxed=False)
-        if (outer := method.outer._follow(outer, points)) is not None:
-            state = state._replace(outer=outer)
+        if followed := method.outer._follow(outer, points, ledger.best):
+            state = state._replace(outer=followed[0])
             ledger = ledger._replace(leader=with_merit(ledger.leader, self._search(state).merit))
 
         members = trials = Members(x=points.x, merit=in_memory(points.merit))
@@ -208,6 +208,8 @@ class Run(Context):
             status=jnp.where(jnp.any(task.space.width > 0), state.status, jnp.int32(Status.CONVERGED)),
         )
         over = self._population_done(state)
+        if followed:
+            over |= followed[1]
         if method.interleave and method.local is not None:
             over |= jnp.logical_not(sampling)
         if method.local is None:

@@ -78,8 +78,8 @@ class Outer(abc.ABC):
         """The first state, begun from the `multipliers=` of `solve`. By default it ignores them."""
         return state
 
-    def _follow(self, state: Any, trials: Point) -> Any:
-        """The state after a generation, of a rule that adapts within a round too; else None."""
+    def _follow(self, state: Any, trials: Point, best: Point) -> tuple[Any, Array] | None:
+        """Of a rule that adapts in a round too: the state after a generation, and whether to make no more."""
         return None
 
     def answers_with_leader(self) -> Array | bool:
