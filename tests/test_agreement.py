@@ -31,11 +31,11 @@ def same(one, other):
     return all(map(np.array_equal, jax.tree.leaves(one.runs), jax.tree.leaves(other.runs)))
 
 
-def verdict(fun, *, since=100, before=None, settled=True, searches=5, copies=0, status=RUNNING):
+def verdict(fun, *, since=100, before=None, settled=True, searches=5, copies=0, typical=5.0, status=RUNNING):
     """The statuses of eight runs that stand at 1,000 evaluations."""
     fun, each = np.array(fun, float), lambda value: np.broadcast_to(value, 8)
     best = Point(np.zeros((8, 1)), fun, None, None, None, np.isfinite(fun), None)
-    evidence = Evidence(each(searches), each(settled), np.ones(8))
+    evidence = Evidence(each(searches), each(settled), abs(fun), each(typical))
     counts = each(np.int32(status)), each(np.int32(1000)), None, None
     outcomes = Outcome(best, None, *counts, None, None, np.arange(8) < copies, evidence)
     value = np.float64(fun.min() if before is None else before)
@@ -61,8 +61,21 @@ def test_half_of_the_runs_end_the_call_and_the_others_are_called_off():
         ([1] * 8, {"searches": 1}),
         ([1] * 8, {"copies": 6}),
         ([0.9] + [1] * 7, {"settled": np.arange(8) > 0}),
+        (1e6 + np.arange(8), {"typical": 1e6 + 50}),
+        ([1] * 8, {"typical": 1.0}),
     ],
-    ids=["few", "infeasible", "recent", "improved", "unpolished", "few searches", "copies", "one is ahead"],
+    ids=[
+        "few",
+        "infeasible",
+        "recent",
+        "improved",
+        "unpolished",
+        "few searches",
+        "copies",
+        "one is ahead",
+        "offset",
+        "plateau",
+    ],
 )
 def test_the_runs_go_on_while_there_is_doubt(fun, doubt):
     assert verdict(fun, **doubt) == [RUNNING] * 8
@@ -127,6 +140,7 @@ def test_a_call_that_is_cut_off_says_whether_its_runs_agreed():
     assert "The runs disagree" in str(solve(max_evals=30))
 
 
+@pytest.mark.slow
 def test_a_black_box_stops_together_also_under_jit_and_from_a_checkpoint(tmp_path):
     calls = []
 

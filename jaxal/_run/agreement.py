@@ -24,13 +24,15 @@ from jax import Array
 
 from jaxal._base.pytree import namespace
 from jaxal._run.ranking import better, score
-from jaxal._run.state import Outcome, State
+from jaxal._run.state import Evidence, Outcome, State
 from jaxal._run.status import Status
 
+# These were set by replaying runs on CEC 2006 and on small MINLPLib instances. Asking for 3 runs of 8, or for
+# 1 to 3 searches a run, changed the calls that were solved by 0.2% and the evaluations by a fifth.
 _FIRST_MARK = 25  # for each variable and one more: about one local search
-_GROWTH = 2**0.5  # so a call goes on for a fifth longer than it must, on average
-_STANDING = 2
-_FEWEST_SEARCHES = 2  # for each run
+_GROWTH = 2**0.25  # so a call goes on for a tenth longer than it must, on average
+_STANDING = 2  # times the count at which the best value was found
+_FEWEST_SEARCHES = 2  # a run, on average
 _SAME_VALUE = 1e-5  # of the objective's size, or √eps if that is more
 _LAST_MARK = 2.0**31 - 256  # the largest float32 that is an int32
 
@@ -66,8 +68,7 @@ def weigh(tally: Tally, outcomes: Outcome) -> tuple[Tally, Any]:
     has_ended = (status == Status.CONVERGED.value) | (status == Status.MAX_ROUNDS.value)
     settled = xp.where(has_ended | (is_running & evidence.is_settled), fun, np.inf)
     best, least = settled.min(-1), fun.min(-1)
-    share = max(_SAME_VALUE, float(np.finfo(fun.dtype).eps) ** 0.5)
-    margin = share * xp.where((fun == best[..., None]) & (fun < np.inf), evidence.size, 0).max(-1)
+    margin = _margin(fun, least, evidence)
 
     count = xp.where(is_running, outcomes.nfev, np.iinfo(np.int32).max).min(-1)
     count = xp.where(is_running.any(-1), xp.maximum(count, tally.mark), tally.mark)
@@ -76,7 +77,7 @@ def weigh(tally: Tally, outcomes: Outcome) -> tuple[Tally, Any]:
     holds = fun <= (best + margin)[..., None]
     holders = (holds & ~outcomes.is_copy).sum(-1) + (holds & outcomes.is_copy).any(-1)
     runs = status.shape[-1]
-    is_agreed = (best < np.inf) & (best <= least + margin) & (2 * holders >= runs)
+    is_agreed = (margin > 0) & (best <= least + margin) & (2 * holders >= runs)
     is_agreed &= count // _STANDING >= since
     is_agreed &= (evidence.searches.sum(-1) >= _FEWEST_SEARCHES * runs) | has_ended.any(-1)
     is_final = (status == Status.TARGET_REACHED.value) | (status == Status.UNBOUNDED.value)
@@ -91,6 +92,19 @@ def weigh(tally: Tally, outcomes: Outcome) -> tuple[Tally, Any]:
     again = first_tally(outcomes.best.x[..., 0, :], xp.zeros_like(leads_on))
     later = _where(tally.is_led & ~leads_on, again, later)
     return later, xp.where(is_over, ending, status)
+
+
+def _margin(fun: Array, least: Array, evidence: Evidence) -> Any:
+    """Within which values are the same as the `least`; 0 if agreement on it would show nothing.
+
+    The objective's size counts for no more than its depth below random points. So a large constant hides
+    no local optima, and a plateau, on which all searches end alike, is taken for none.
+    """
+    xp, least = namespace(fun, evidence), least[..., None]
+    size = xp.where((fun == least) & (fun < np.inf), evidence.size, 0).max(-1)
+    depths = xp.sort(abs(evidence.typical - xp.where(least < np.inf, least, 0)), -1)
+    share = max(_SAME_VALUE, float(np.finfo(fun.dtype).eps) ** 0.5)
+    return share * xp.minimum(size, depths[..., fun.shape[-1] // 2])
 
 
 def inherit(state: State, first: State) -> State:

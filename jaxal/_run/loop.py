@@ -85,6 +85,7 @@ class Run(Context):
             good_rounds=zero,
             stalled=zero,
             reference=jnp.full(2, jnp.inf, space.dtype),
+            typical=blank.fun,
             is_copy=self._has_x0(seed) & (not outline.single_search),
             incumbent=space.lower,
             ledger=ledger,
@@ -185,7 +186,8 @@ class Run(Context):
         ledger, points = task.evaluate(state.ledger, x, proposal.wanted, relaxed=False)
         # The outer rule takes its scales from the run's first points, so only now is there a merit.
         outer = _either(first, lambda: self._first_outer(points, task), lambda: state.outer)
-        state = state._replace(outer=outer, incumbent=proposal.incumbent)
+        typical = state.typical if first is False else jnp.where(first, points.fun[-1], state.typical)
+        state = state._replace(outer=outer, incumbent=proposal.incumbent, typical=typical)
         search = self._search(state)
         ledger, points = task.record(ledger, points, search.merit, relaxed=False)
         if followed := method.outer._follow(outer, points, ledger.best):

@@ -46,7 +46,9 @@ def outcome_of(run: Context, state: State) -> Outcome:
         is_answer = asked & (ledger.leader.merit < jnp.inf) & (status != Status.TARGET_REACHED)
         ledger = ledger._replace(best=select(is_answer, ledger.leader, ledger.best))
         state = state._replace(ledger=ledger)
-    evidence = Evidence(searches=state.searched, is_settled=jnp.array(False), size=jnp.abs(ledger.best.fun))
+    evidence = Evidence(
+        state.searched, jnp.array(False), size=jnp.abs(ledger.best.fun), typical=state.typical
+    )
     outcome = from_ledger(ledger, status, run._multipliers(state), state.round, run._is_copy(state), evidence)
     if state.verified is not None:
         outcome = _verified(run, outcome, state)
@@ -64,7 +66,8 @@ def blank_outcome(plan: Plan, inputs: Inputs) -> Outcome:
     best, zero = ledger.best, ledger.nfev
     counts = {"status": zero, "nfev": zero, "njev": zero, "nit": zero}
     multipliers, no = Multipliers(best.ineq, best.eq), ledger.exhausted
-    more = {"history": ledger.history, "failed": ledger.failed, "evidence": Evidence(zero, no, best.fun)}
+    evidence = Evidence(zero, no, best.fun, best.fun)
+    more = {"history": ledger.history, "failed": ledger.failed, "evidence": evidence}
     return Outcome(best, multipliers, **counts, **more, is_copy=no)
 
 
@@ -85,7 +88,9 @@ def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
         status = jnp.where(is_false & (status == Status.CONVERGED), jnp.int32(Status.STALLED), status)
         is_settled &= ~is_false
     size = jnp.where(holds, state.verified.certificate.size, outcome.evidence.size)
-    outcome = outcome._replace(evidence=Evidence(state.searched - is_polishing, is_settled, size))
+    outcome = outcome._replace(
+        evidence=Evidence(state.searched - is_polishing, is_settled, size, state.typical)
+    )
     if history is not None:
         # What a point gained by breaking the constraints was no progress.
         broke = (history.fun <= answer.fun) & (history.violation <= jnp.maximum(task.eq_tol, task.ineq_tol))

@@ -94,6 +94,7 @@ class State(NamedTuple):
     good_rounds: Array  # rounds whose leader was as good a start as a random point, less the others
     stalled: Array  # rounds since the best point last improved by more than rounding
     reference: Array  # its objective and violation at that time
+    typical: Array  # the objective at one of the first random points
     is_copy: Array  # whether no start but `x0` had led to the best value when the last round ended
     incumbent: Array  # the last round's point of least merit
     ledger: Ledger  # the counts of evaluations, and the best points
@@ -116,6 +117,7 @@ class Evidence(NamedTuple):
     searches: Array  # the local searches that have ended, each with its polish
     is_settled: Array  # whether the point is fit to be the call's answer, though the run has not ended
     size: Array  # what a difference of objectives is measured against there
+    typical: Array  # the objective at a random point
 
 
 class Outcome(NamedTuple):
