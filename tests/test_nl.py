@@ -290,13 +290,14 @@ def test_the_first_of_several_objectives_is_used(read):
 BOX = "O0 0, v0, b, 0 0. 1."
 REFUSED = {
     "line 2: jaxal does not support logical constraints": text(BOX, 1, logical=1),
-    "line 3: jaxal does not support complementarity": text(BOX, 1, complementarity=1),
     "line 6: jaxal does not support imported functions": text(BOX, 1, functions=1),
     "line 11: jaxal does not support logical constraints": text("L0, n1.", 1),
     "line 11: jaxal does not support imported functions": text("F0 0 1 gamma", 1),
     "line 12: jaxal does not support imported functions": text("O0 0, f0 1", 1),
-    "line 12: jaxal does not support complementarity": text("r, 5 1 1", 1, constraints=1),
-    "line 11: jaxal does not support SOS": text("S0 1 sosno, 0 1", 1),
+    "line 12: expected a kind of complementarity .* but found 1 0": text("r, 5 1 0", 1, constraints=1),
+    "line 12: expected a kind of complementarity .* but found 4 1": text("r, 5 4 1", 1, constraints=1),
+    "line 12: expected a kind of bound from 0 to 4": text("b, 5 1 1", 1),
+    "line 12: expected an index below 1": text("S0 1 sosno, 1 1", 1),
     "line 12: jaxal does not support the operator alldiff": objective("o74 2 v0 v1"),
     "line 12: o99 is no operator": objective("o99 v0"),
     "line 13: o54 needs at least one operand": objective("o54 0"),

@@ -59,12 +59,6 @@ def _file(header: Header, message: list[str], duals: list[float], x: list[float]
 
 
 def _duals(model: NlModel, result: Result) -> list[float]:
-    """For each row, the rate at which the optimum grows with its bound; none if the multipliers are unknown.
-
-    Raising the bound of `sign * (body - bound)` by d relaxes that constraint by `sign * d`, which changes the
-    optimum by `-multiplier * sign * d`, whether it is a minimum or a maximum.
-    """
-    duals = np.zeros(model.header.constraints)
-    for sides, multipliers in ((model.ineq, result.multipliers.ineq), (model.eq, result.multipliers.eq)):
-        np.subtract.at(duals, sides.rows, sides.signs * np.asarray(multipliers))
-    return duals.tolist() if np.isfinite(duals).all() else []
+    """Those of the file's rows; none if the multipliers are unknown."""
+    is_known = all(np.isfinite(each).all() for each in result.multipliers)
+    return model.duals(result.x, *result.multipliers).tolist() if is_known else []

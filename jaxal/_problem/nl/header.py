@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 from jaxal._problem.nl.records import Text, unsupported
 
-COMPLEMENTARITY, FUNCTIONS, LOGICAL = (
-    "complementarity constraints",
-    "imported functions",
-    "logical constraints",
-)
+FUNCTIONS, LOGICAL = "imported functions", "logical constraints"
 
 _BYTE_ORDERS = {0: "=", 1: "<", 2: ">"}  # by the header's kind of arithmetic: not stated, or IEEE either way
 _LONGEST_LINE = 6  # counts; a writer may leave out a line's last ones, which are then 0
@@ -60,8 +56,7 @@ def read_header(text: Text) -> Header:
         unsupported(text, LOGICAL)
     if not variables:
         text.fail("the model has no variable")
-    if any(line(2)[2:4]):
-        unsupported(text, COMPLEMENTARITY)
+    line(2)  # nonlinear rows and complementarities, which the segments show
     line(2)  # network constraints, which are rows like any other
     in_constraints, in_objectives, in_both, *_ = line(2)
     _, functions, arithmetic, *_ = line(2)

@@ -2,6 +2,10 @@
 
 The file has rows, `lower <= body <= upper`. A row whose bounds are equal is one equality, `body - bound`. Any
 other gives an inequality for each finite bound, `lower - body` and `body - upper`, and so none if it is free.
+
+A row may instead complement a variable x in [l, u]: its body is 0, or above 0 with x = l, or below 0 with
+x = u. That is one equality, the natural residual min(max(body, x - u), x - l) (Facchinei and Pang, 2003).
+On it SQP is an active-set method, and the interior-point search, which smooths kinks, follows a central path.
 """
 
 from collections import Counter
@@ -19,6 +23,7 @@ from jaxal._base.atomic import FilePath
 from jaxal._base.text import printable
 from jaxal._base.warn import warn
 from jaxal._problem.model import Named
+from jaxal._problem.nl import ordered_sets
 from jaxal._problem.nl.header import Header
 from jaxal._problem.nl.loop import Loop
 from jaxal._problem.nl.records import contents
@@ -53,6 +58,24 @@ class Sides(NamedTuple):
         return Named(self.names, signs * (take(bodies, jnp.asarray(self.rows)) - bounds))
 
 
+class Pairs(NamedTuple):
+    """Rows, the variables that they complement, and those of their bounds that take part."""
+
+    names: tuple[str, ...]
+    rows: np.ndarray
+    variables: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def at(self, bodies: Array, x: Array) -> Array:
+        """The natural residuals, given the values of all rows."""
+        body, x = take(bodies, jnp.asarray(self.rows)), take(x, jnp.asarray(self.variables))
+        for limit, bounds in ((jnp.maximum, self.upper), (jnp.minimum, self.lower)):
+            if np.isfinite(bounds).any():
+                body = limit(body, x - bounds.astype(x.dtype))
+        return body
+
+
 class NlModel:
     """The model of an `.nl` file, and of the `.col` and `.row` files beside it.
 
@@ -80,26 +103,62 @@ class NlModel:
 
         longest_row, longest_column = file.header.name_lengths
         self.names = _names(path.with_suffix(".col"), variables, file.header.defined, longest_column)
-        rows = _names(path.with_suffix(".row"), constraints, objectives, longest_row)
-        rows = rows or tuple(f"c[{i}]" for i in range(constraints))
-        self._refuse_empty(path, rows, file.ranges)
-        self.ineq, self.eq = _sides(rows, file.ranges)
+        given = _names(path.with_suffix(".row"), constraints, objectives, longest_row)
+        rows = [*given] or [f"c[{i}]" for i in range(constraints)]
+        columns = self.names or [f"x[{i}]" for i in range(variables)]
+        self._refuse_empty(path, columns, rows, file.ranges)
+        self._pairs = self._complementary(rows, file)
+
+        outputs, ranges = [*map(file.constraint, range(constraints))], [*file.ranges]
+        for found in ordered_sets.ordered_sets(file.suffixes):
+            for row in ordered_sets.rows(file.graph, found, self.lower, self.upper):
+                rows.append(f"sos{found.type}({columns[row.member]})")
+                outputs.append(row.node)
+                ranges.append((row.lower, 0))
+        self._ineq, self._eq = _sides(rows, ranges)
 
         self.maximize = file.maximize.get(0, False)
         if objectives > 1:
             warn(f"{path} has {objectives} objectives; jaxal uses the first")
-        outputs = [*map(file.constraint, range(constraints)), file.objective(0)]
+        outputs.append(file.objective(0))
         stages = schedule(file.graph, outputs)
         evaluation = Stages if len(stages) <= _MOST_STAGES else Loop
         self._outputs = jax.jit(evaluation(file.graph, outputs, stages))
 
     def __call__(self, x: Array) -> tuple[Array, Named | None, Named | None]:
         outputs = self._outputs(x)
-        return outputs[-1], self.ineq.at(outputs), self.eq.at(outputs)
+        return outputs[-1], *self._constraints(outputs, x)
 
-    def _refuse_empty(self, path: Path, rows: Sequence[str], ranges: Sequence[Interval]) -> None:
+    def duals(self, x: Array, ineq: Array, eq: Array) -> np.ndarray:
+        """For each of the file's rows, the rate at which the optimum grows with its bound.
+
+        To raise a bound is to lower the body, and the optimum follows the constraints by their multipliers.
+        """
+
+        def priced(bodies: Array, x: Array) -> Array:
+            kinds = zip(self._constraints(bodies, x), (ineq, eq), strict=True)
+            return sum((kind.values @ prices for kind, prices in kinds if kind), jnp.zeros((), x.dtype))
+
+        return 0 - np.asarray(jax.jit(jax.grad(priced))(self._outputs(x), x))[: self.header.constraints]
+
+    def _constraints(self, bodies: Array, x: Array) -> tuple[Named | None, Named | None]:
+        eq, pairs = self._eq.at(bodies), self._pairs
+        if pairs.names:
+            values = [eq.values] if eq else []
+            eq = Named(self._eq.names + pairs.names, jnp.concatenate([*values, pairs.at(bodies, x)]))
+        return self._ineq.at(bodies), eq
+
+    def _complementary(self, names: Sequence[str], file: Segments) -> Pairs:
+        rows = np.array([*file.complements], np.int32)
+        variables, has_lower, has_upper = np.array([*file.complements.values()], np.int32).reshape(-1, 3).T
+        lower = np.where(has_lower, self.lower[variables], -np.inf)
+        upper = np.where(has_upper, self.upper[variables], np.inf)
+        return Pairs(tuple(names[row] for row in rows), rows, variables, lower, upper)
+
+    def _refuse_empty(
+        self, path: Path, columns: Sequence[str], rows: Sequence[str], ranges: Sequence[Interval]
+    ) -> None:
         """A row's finite bounds may cross, since the tolerance can bridge them. The solve then decides."""
-        columns = self.names or [f"x[{i}]" for i in range(self.header.variables)]
         lower, upper = np.vstack([np.transpose([self.lower, self.upper]), *ranges]).T
         whole = np.append(self.integer, np.zeros(len(rows), bool))
         crossed = np.where(whole, np.ceil(lower) > np.floor(upper), lower > upper)

@@ -2,16 +2,27 @@
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxal._problem.nl.expressions import read_expression
 from jaxal._problem.nl.graph import Combination, Expression, Graph
-from jaxal._problem.nl.header import COMPLEMENTARITY, FUNCTIONS, LOGICAL, read_header
+from jaxal._problem.nl.header import FUNCTIONS, LOGICAL, read_header
+from jaxal._problem.nl.ordered_sets import SUFFIXES
 from jaxal._problem.nl.records import Binary, Records, Text, expected, unsupported
 
 Interval = tuple[float, float]
 
 _REAL_SUFFIX = 4  # the bit of a suffix's kind that says that its values are not integers
+_NOT_OF_VARIABLES = 3  # the bits that give it to rows, to objectives or to the problem
 _INFINITE = 1e20  # modellers write this for no bound, and solvers such as SCIP and Ipopt read it so
+
+
+class Complement(NamedTuple):
+    """The variable that a row complements, and which of its bounds take part."""
+
+    variable: int
+    has_lower: bool
+    has_upper: bool
 
 
 class Segments:
@@ -19,6 +30,8 @@ class Segments:
 
     Attributes:
         bounds, ranges: The interval of each variable, and of each constraint.
+        complements: Those of the rows that have one. Their own intervals are free.
+        suffixes: The variables' values of each suffix that states ordered sets.
         guess: The first value of each variable that has one.
         maximize: Whether each objective is to be maximised.
     """
@@ -29,6 +42,8 @@ class Segments:
         self.graph = Graph(header.variables)
         self.bounds: list[Interval] = []
         self.ranges: list[Interval] = []
+        self.complements: dict[int, Complement] = {}
+        self.suffixes: dict[bytes, dict[int, float]] = {name: {} for name in (*SUFFIXES, *SUFFIXES.values())}
         self.guess: dict[int, float] = {}
         self.maximize: dict[int, bool] = {}
         self._records: Records = Binary(text, header.byte_order) if header.byte_order else text
@@ -91,11 +106,7 @@ class Segments:
                 for _ in range(count):
                     records.read("i")
             case "S":
-                kind, count, name = records.read("iis")
-                if name == b"sosno":  # the one suffix that changes which points are feasible
-                    unsupported(records, "SOS constraints; state them with binary variables")
-                for _ in self._times(count):
-                    records.read("id" if kind & _REAL_SUFFIX else "ii")
+                self._suffix(*records.read("iis"))
             case "F":
                 unsupported(records, FUNCTIONS)
             case "L":
@@ -132,9 +143,18 @@ class Segments:
         entries = (self._records.read("id") for _ in self._times(count))
         return [(weight, self._variable(index)) for index, weight in entries]
 
-    def _entry(self, size: int) -> tuple[int, float]:
-        """An index below `size`, and a first value for it."""
-        index, value = self._records.read("id")
+    def _suffix(self, kind: int, count: int, name: bytes) -> None:
+        # Pyomo calls the weights of a set integers, whatever they are.
+        fields = "id" if kind & _REAL_SUFFIX or not self.header.byte_order else "ii"
+        for _ in self._times(count):
+            if name in self.suffixes and not kind & _NOT_OF_VARIABLES:
+                self.suffixes[name].update([self._entry(self.header.variables, fields)])
+            else:
+                self._records.read(fields)
+
+    def _entry(self, size: int, fields: str = "id") -> tuple[int, float]:
+        """An index below `size`, and a value for it."""
+        index, value = self._records.read(fields)
         if not (0 <= index < size and math.isfinite(value)):
             self._records.fail(
                 f"expected an index below {size} and a finite value, but found {index} {value}"
@@ -145,9 +165,9 @@ class Segments:
         self._records.read("")
         if intervals:
             self._records.fail("this segment comes twice")
-        intervals += (self._interval() for _ in range(count))
+        intervals += (self._interval(i if intervals is self.ranges else None) for i in range(count))
 
-    def _interval(self) -> Interval:
+    def _interval(self, row: int | None) -> Interval:
         records, lower, upper = self._records, -math.inf, math.inf
         match key := records.key():
             case "0":
@@ -160,13 +180,22 @@ class Segments:
                 records.read("")
             case "4":
                 lower = upper = records.read("d")[0]
-            case "5":
-                unsupported(records, COMPLEMENTARITY)
+            case "5" if row is not None:
+                self.complements[row] = self._complement(*records.read("ii"))
             case _:
-                expected(records, "a kind of bound from 0 to 4", key)
+                expected(records, f"a kind of bound from 0 to {4 if row is None else 5}", key)
         if lower == upper:
             return lower, upper
         return -math.inf if lower <= -_INFINITE else lower, math.inf if upper >= _INFINITE else upper
+
+    def _complement(self, sides: int, number: int) -> Complement:
+        """Here alone a file counts its variables from 1."""
+        if sides not in range(4) or not 1 <= number <= self.header.variables:
+            self._records.fail(
+                f"expected a kind of complementarity from 0 to 3 and a variable from 1 to "
+                f"{self.header.variables}, but found {sides} {number}"
+            )
+        return Complement(number - 1, has_lower=bool(sides & 1), has_upper=bool(sides & 2))
 
     def _check_whole(self) -> None:
         """Refuse a file that ends between two segments, or holds less or more than its header says."""
