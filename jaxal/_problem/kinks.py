@@ -6,6 +6,8 @@ but a value that is constant there may lie on the very edge of something. So a k
     a decision   such as a comparison, a cast or an index: `table[clip(floor(x), 0, 9).astype(int)]`;
     a domain     together with a kink that moves the other way: in `sqrt(clip(x, 0, 1))` the maximum keeps
                  the operand inside, and the smoothed minimum would push it out.
+
+One of the `lengths` is smoothed only if it feeds an equality, which holds a search on its kink.
 """
 
 import functools
@@ -18,6 +20,7 @@ import jax.numpy as jnp
 
 from jaxal._base.caches import recent
 from jaxal._problem.analysis import elements, trace
+from jaxal._problem.lengths import is_hypot, opposed_lengths
 from jaxal._problem.model import Model
 from jaxal._problem.walk import Scan, Site, Walk, can_follow, with_own_rule, within
 
@@ -151,16 +154,26 @@ class _Survey(_Carrier):
         self.closed = closed = trace(model)
         self._bits: dict[Site, int] = {}
         self.is_smooth = is_whole = can_follow(closed)
-        moves = _joined(self.call(closed, [_Moves(), *[None] * len(model.args.shapes)])) or _Moves()
-        self.smoothable = frozenset(s for s, bit in self._bits.items() if is_whole and not bit & moves.far)
+        self._lengths = opposed_lengths(closed) if model.eq_names else frozenset()
+        outputs = self.call(closed, [_Moves(), *[None] * len(model.args.shapes)])
+        far, eq = (_joined(outputs) or _Moves()).far, outputs[-1] or _Moves()
+        self.smoothable = frozenset(
+            site
+            for site, bit in self._bits.items()
+            if is_whole and not bit & far and (site not in self._lengths or bit & (eq.up | eq.down))
+        )
+
+    def body(self, equation: Any) -> Any:
+        return None if self.site in self._lengths else super().body(equation)
 
     def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, results = equation.primitive.name, super().apply(equation, operands)
         if not _reads_reals(equation):
             return results
-        if name in _BREAKS or jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer):
+        is_cast = jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer)
+        if name in _BREAKS or is_cast or is_hypot(equation):
             self.is_smooth = False
-        if name not in _KINKS:
+        if name not in _KINKS and self.site not in self._lengths:
             return results
         bit = self._bits.setdefault(self.site, 1 << len(self._bits))
         own = _Moves(up=bit * (not name.endswith("min")), down=bit * name.endswith(("min", "clamp")))

@@ -4,6 +4,7 @@
 
 `abs`, `min` and `clip` are made of that, and the maximum of an array is a tree of them. A smoothed maximum is
 never below the true one, so a point that meets a smoothed limit on a sum of them meets the limit itself.
+Likewise a length √s becomes √(s + w²), which turns Fischer and Burmeister's equality into ab = w² / 2.
 
 Away from its kink that function is nearly straight, so a Newton step would leap far across. Its second
 derivative in a - b is therefore raised from w² / 2r³ towards 1 / 2r, by a share called the majorisation. At a
@@ -45,11 +46,15 @@ class _Smoother(Walk[Any]):
     """Evaluates a trace with the kinks at these `sites` smoothed over `width`."""
 
     def __init__(self, sites: frozenset[Site], width: Array, majorisation: Array) -> None:
+        self._sites = sites
         self._around = {site[: depth + 1] for site in sites for depth in range(len(site))}
         self.width, self.majorisation = width, majorisation
 
     def constant(self, value: Any) -> Any:
         return value
+
+    def body(self, equation: Any) -> Any:
+        return None if self.site in self._sites else super().body(equation)
 
     def concerns(self, equation: Any, operands: list[Any]) -> bool:
         return self.site in self._around
@@ -72,6 +77,10 @@ class _Smoother(Walk[Any]):
 
     def _smoothed(self, equation: Any, operands: list[Array]) -> Array:
         match equation.primitive.name, operands:
+            case "sqrt" | "pow", [squares, *_]:
+                return self._length(squares)
+            case "jit", [a, b]:  # hypot
+                return self._length(a**2 + b**2)
             case "abs", [a]:
                 return self._maximum(a, -a)
             case "max", [a, b]:
@@ -87,6 +96,12 @@ class _Smoother(Walk[Any]):
         while half := len(rows) // 2:
             rows = jnp.concatenate([rows[2 * half :], self._maximum(rows[:half], rows[half : 2 * half])])
         return sign * rows[0]
+
+    def _length(self, squares: Array) -> Array:
+        """The root is concave in the `squares`, so it is majorised by its tangent."""
+        root = jnp.sqrt(squares + self.width.astype(squares.dtype) ** 2)
+        fixed, change = lax.stop_gradient(root), squares - lax.stop_gradient(squares)
+        return root + self.majorisation.astype(root.dtype) / (8 * fixed) * (change / fixed) ** 2
 
     def _maximum(self, a: Array, b: Array) -> Array:
         return _maximum(
