@@ -9,6 +9,6 @@ Those that shape a step matter little there: half or twice `_FIRST_RADIUS`, `_LE
 `_GAP_PRICE` changes the calls to the optimum by at most 6%, in the geometric mean over four seeds each. The
 rules for restarting and for stopping have not been varied so.
 
-In order of reading: `run`, `record`, `multistart`, `trust_region`, `subproblem`, `quadratic`, `differences`
-and `coordinates`. `traced` puts it under `jit`, and `abreast` makes several searches at once.
+In order of reading: `run`, `record`, `multistart`, `trust_region`, `subproblem`, `quadratic`, `differences`,
+`edge` and `coordinates`. `traced` puts it under `jit`, and `abreast` makes several searches at once.
 """

@@ -21,15 +21,13 @@ from jaxal._blackbox.opening.coordinates import Coordinates
 from jaxal._blackbox.opening.differences import Asking, Foresight, Noise, measure_noise
 from jaxal._blackbox.opening.quadratic import TINY, Quadratic, Regression
 from jaxal._blackbox.opening.subproblem import least_point
-from jaxal._blackbox.opening.trust_region import End, TrustRegion
+from jaxal._blackbox.opening.trust_region import APART, LEAST_SIZE, End, TrustRegion
 
 _MOST_PROPOSALS = 6  # minima of the surrogate in a batch
 _CANDIDATES = 500  # random points from which the surrogate picks a batch
 _DOUBT = 2  # times its error
 _WELL_FITTED = 0.1  # a model whose error is below this share of a row's change lends its Hessian to a search
-_APART = 0.02  # of the box's width: a point nearer to an earlier start or end is not new
-_LEVEL = 1e-6  # minima are the same if they differ by this share of their size,
-_LEAST_SIZE = 1e-3  # which is at least this share of their depth below the good scattered points, or of 1
+_LEVEL = 1e-6  # minima are the same if they differ by this share of their size
 _SAME_MINIMUM, _DISTINCT = (
     3,
     1000,
@@ -207,8 +205,10 @@ class Multistart:
         noise = self._clean or (yield from measure_noise(box, z, value, self._spread()))
         self.is_noisy |= noise.spacing > _NOISY
         while True:
-            search = TrustRegion(box, noise, self._equalities(), self._guess(z, value), self._foresee)
-            end = yield from search.search(to_beat, margin)
+            search = TrustRegion(
+                box, noise, self._equalities(), self._guess(z, value), self._foresee, self._rng
+            )
+            end = yield from search.search(to_beat, margin, self.best if self.is_confirmed else None)
             z, value, self._last = end.z, end.value, end.model
             assumed = noise.level[0]
             self._clean = noise if end.effective.all() and not noise.level.any() else None
@@ -281,11 +281,11 @@ class Multistart:
         if self.best is None or self.best.estimate == np.inf:
             return 0.0
         depth = np.quantile(abs(np.array(self._values)[:, 0] - self.best.estimate), 0.25)
-        return _LEVEL * (abs(self.best.estimate) + _LEAST_SIZE * min(depth, 1)) + 2 * self.best.noise
+        return _LEVEL * (abs(self.best.estimate) + LEAST_SIZE * min(depth, 1)) + 2 * self.best.noise
 
     def _is_level(self, estimates: Any) -> Any:
         """Whether searches with these estimates have found the best minimum again."""
         return self.best is not None and estimates <= self.best.estimate + _SAME_MINIMUM * self._margin()
 
     def _is_new(self, z: np.ndarray, others: list[np.ndarray]) -> bool:
-        return not others or np.min(np.max(abs(np.array(others) - z) / self._box.width, axis=1)) > _APART
+        return not others or np.min(np.max(abs(np.array(others) - z) / self._box.width, axis=1)) > APART

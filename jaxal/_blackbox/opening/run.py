@@ -91,7 +91,7 @@ class Searching:
         ledger = self.record.ledger(multipliers)
         best, status, nit = ledger.best, np.int32(self.status or Status.RUNNING), np.int32(searches.count)
         z, holds = box.of(np.asarray(best.x)), False
-        if end is not None and end.estimate < np.inf:
+        if end is not None and end.estimate < np.inf and not end.is_on_edge:
             holds = all(abs(z - end.z) <= MULTIPLIERS_HOLD * box.scales(end.z))
         known = jax.tree.map(lambda rows: np.where(holds, rows, np.nan).astype(best.x.dtype), multipliers)
         is_settled = (

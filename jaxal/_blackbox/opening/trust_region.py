@@ -5,12 +5,14 @@
 3. Bend the models through the new values. Accept the point if the merit f + μ max(c / w, 0) falls, and change
    the radius by the ratio of that fall to the predicted one. w is how fast each constraint c changes.
 4. While the models predict well, go to 2, at one call a step. Otherwise go to 1.
+5. If failed calls have shrunk the radius to little, follow the `edge` of the region where they fail.
 
 See Conn, Gould and Toint, Trust-Region Methods, 2000, chapter 15. As the constraints' models are curved too,
 a step needs no second-order correction. A search that beats the best goes on with central differences,
 and ends with Newton steps onto the active constraints.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,9 +20,12 @@ import numpy as np
 
 from jaxal._blackbox.opening.coordinates import Coordinates
 from jaxal._blackbox.opening.differences import EPS, Asking, Foresight, Noise, differentiate, resolution
+from jaxal._blackbox.opening.edge import Ellipsoid, is_beyond_edge
 from jaxal._blackbox.opening.quadratic import TINY, Quadratic, secant_update
 from jaxal._blackbox.opening.subproblem import least_point
 
+APART = 0.02  # of the box's width: a point nearer to an earlier start or end is not new
+LEAST_SIZE = 1e-3  # of a minimum, as a share of its depth, or of 1
 _FIRST_RADIUS = 0.2  # of the box's width
 _POOR, _GOOD = 0.1, 0.7  # the usual ratios below which the radius shrinks, and above which it grows
 _WILD = -1e3  # a point with a worse ratio says nothing about the functions near the centre
@@ -36,6 +41,10 @@ _NEARLY = 0.99  # of a step to the trust region's edge, or to a bound at which t
 _PENALTY_FACTOR = 1.5  # times the multipliers: above 1, the merit's minimum is the problem's
 _LEAST_PENALTY = 0.01  # times the objective's slope, so that a violation always costs something
 _GAP_PRICE = 10  # a multiplier times its constraint's gap counts so many times a residual of the gradient
+_JAMMED = 1e-3  # a step that fails within so small a radius may have met an edge
+_MOST_DRAWS = 500  # along an edge, for each variable
+_ALONG_EDGE = 1e-8  # steps there that change the objective by this share of its size end the search
+_CLEAR = 10  # so many calls with no failure, and as many more as there are variables, have left it
 
 
 class End(NamedTuple):
@@ -46,6 +55,7 @@ class End(NamedTuple):
         noise: That of the objective.
         effective: The coordinates that had any effect there, as they have not on a plateau.
         has_converged: False if it ran out of steps.
+        is_on_edge: Whether failures hold it there, whose share of the multipliers is unknown.
     """
 
     z: np.ndarray
@@ -56,6 +66,7 @@ class End(NamedTuple):
     noise: float
     effective: np.ndarray
     has_converged: bool
+    is_on_edge: bool
 
 
 class TrustRegion:
@@ -72,24 +83,36 @@ class TrustRegion:
         is_equality: np.ndarray,
         guess: Quadratic,
         foresee: Callable[[Foresight], None],
+        rng: np.random.Generator,
     ) -> None:
-        self._foresee = foresee
+        self._foresee, self._rng = foresee, rng
         self._box, self._noise, self._is_equality, self._model = box, noise, is_equality, guess
         self._z, self._value, self._radius = guess.centre, guess.value, _FIRST_RADIUS
         self._path: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def search(self, to_beat: float, margin: float) -> Asking[End]:
-        """Descend to a minimum, but only roughly unless it beats the objective `to_beat` by `margin`."""
-        has_converged = False
+    def search(self, to_beat: float, margin: float, known: End | None) -> Asking[End]:
+        """Descend to a minimum, but only roughly unless it beats the objective `to_beat` by `margin`.
+
+        An edge is costly to follow, so a search there that comes near a `known` end takes that for its own.
+        """
+        has_converged = is_on_edge = False
         yield from self._differentiate()
         for _ in range(_MOST_STEPS * (1 + self._box.size // 10)):
-            local = self._model.about(self._z)._replace(value=self._value)
+            local = self._local
             trial = self._step(local)
             expected = local(trial)
             self._raise_penalty(expected)
             if not self._is_finished(trial, expected, to_beat, margin):
                 self._foresee(ahead := Foresight(trial, self._noise))
+                is_short = _NEARLY * self._radius < self._length(trial) < _JAMMED
                 ratio = yield from self._try(trial, expected)
+                if ratio == -np.inf and is_short and (yield from is_beyond_edge(self._box, self._z, trial)):
+                    yield from self._walk_grids()
+                    is_on_edge, has_converged = yield from self._follow_edge(to_beat, margin, known)
+                    if known and self._is_behind(known):
+                        return known
+                    if is_on_edge:
+                        break
                 # Good models need no new gradients, but take those that are paid for.
                 if self._is_fresh or (abs(ratio - 1) <= 1 - _GOOD and not ahead.is_called):
                     continue
@@ -115,12 +138,18 @@ class TrustRegion:
             noise=self._noise.level[0],
             effective=self._effective,
             has_converged=has_converged,
+            is_on_edge=is_on_edge,
         )
 
     @property
     def _is_fresh(self) -> bool:
         """Whether the gradients were taken at the current point."""
         return self._model.centre is self._z
+
+    @property
+    def _local(self) -> Quadratic:
+        """The models about the current point, with its true values."""
+        return self._model.about(self._z)._replace(value=self._value)
 
     def _differentiate(self) -> Asking[None]:
         """Centre the models on the current point, with new gradients."""
@@ -192,6 +221,57 @@ class TrustRegion:
         if ratio > 0:
             self._z, self._value = trial, value
         return ratio
+
+    def _walk_grids(self) -> Asking[None]:
+        """Step the variables with grids alone, since at an edge no radius is left for them."""
+        box = self._box
+        for _ in range(_MOST_STEPS * box.step.any()):
+            lower, upper = np.clip([self._z - box.step, self._z + box.step], box.lower, box.upper)
+            trial = box.snap(least_point(self._local, lower, upper, self._weight))
+            may_gain = self._merit(expected := self._local(trial)) < self._merit(self._value)
+            if not (may_gain and (yield from self._try(trial, expected)) > 0):
+                return
+
+    def _follow_edge(self, to_beat: float, margin: float, known: End | None) -> Asking[tuple[bool, bool]]:
+        """Descend by random steps. Return whether they ended on the edge, and whether at a minimum there."""
+        box, ellipsoid = self._box, Ellipsoid(self._box, self._rng)
+        gains: deque[float] = deque(maxlen=_CLEAR + box.size)
+        least_size, since_failure = LEAST_SIZE * min(self._model.change(box.width)[0], 1), 0
+        for _ in range(_MOST_DRAWS * box.size):
+            local = self._local
+            u = min(
+                ellipsoid.draws(local),
+                key=lambda u: self._merit(local(ellipsoid.point(local.centre, u))),
+            )
+            trial = ellipsoid.point(self._z, u)
+            self._raise_penalty(expected := local(trial))
+            merit = self._merit(self._value)
+            gains.append(abs(predicted := merit - self._merit(expected)))
+            behind = merit - to_beat - margin
+            enough = max(_ALONG_EDGE * (abs(merit) + least_size), behind / _HOPELESS, self._noise.level[0])
+            if (len(gains) == gains.maxlen and max(gains) <= enough) or (known and self._is_behind(known)):
+                return True, True
+            if not predicted > 0:
+                ellipsoid.overshoot(u)
+                continue
+            (value,) = yield trial[None]
+            since_failure = 0 if np.isnan(value[0]) else since_failure + 1
+            if not since_failure:
+                ellipsoid.fail(u)
+            elif self._merit(value) < merit:
+                ellipsoid.succeed(u)
+                self._z, self._value = trial, value
+            elif self._is_fresh:
+                ellipsoid.overshoot(u)
+            else:
+                yield from self._differentiate()
+            if since_failure == gains.maxlen:
+                self._radius = _FIRST_RADIUS
+                return False, False
+        return True, False
+
+    def _is_behind(self, known: End) -> bool:
+        return self._length(known.z) < APART and self._merit(self._value) > known.estimate
 
     def _length(self, trial: np.ndarray) -> float:
         return float(np.max(abs(trial - self._z) / self._box.width))
