@@ -7,6 +7,7 @@ import signal
 import jax
 import pytest
 
+from jaxal._backends import cpu
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS
 
 # These files run the optimised program that users get: their runs are long, or they hold its very bits.
@@ -54,6 +55,15 @@ def compilation(request):
         for name, value in (usual if optimised else {"xla_backend_optimization_level": 0}).items():
             patch.setitem(ONE_KERNEL_OPTIONS, name, value)
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_programs(request):
+    """Models that read alike share a program, but not with a test that patches what goes into one."""
+    clear = cpu._compiled.cache_clear if "monkeypatch" in request.fixturenames else lambda: None
+    clear()
+    yield
+    clear()
 
 
 @pytest.fixture(scope="module", autouse=True)

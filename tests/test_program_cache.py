@@ -12,8 +12,10 @@ import optax
 import pytest
 
 import jaxal
-from jaxal._backends import program_cache, program_key
+from jaxal._backends import cpu, program_key
+from jaxal._backends.general import general
 from jaxal._backends.segment import Segment
+from jaxal._base import fingerprints, program_cache
 from jaxal._prepare import prepare
 
 SMALL = jaxal.methods.hgpsal(local=None)
@@ -47,9 +49,15 @@ def plan(objective=lambda x: x @ x, method=SMALL, *, history=False, **more):
     return prepare(jaxal.Problem(objective, lower=[-1, -1], upper=2, **more), method, history=history).plan
 
 
+def digest(plan):
+    model = program_key.of_model(general(plan))
+    return model and program_key.on_disk(plan, model)
+
+
 def test_a_kept_program_is_not_traced_again_and_gives_the_same_bits(request, monkeypatch, tmp_path):
-    def solve():
-        problem = jaxal.Problem(lambda x: x @ x, lower=[-1, -1], upper=2, ineq=lambda x: 1 - x.sum())
+    def solve(limit=1.0):
+        cpu._compiled.cache_clear()
+        problem = jaxal.Problem(lambda x: x @ x, lower=[-1, -1], upper=2, ineq=lambda x: limit - x.sum())
         return jaxal.solve(problem, SMALL, seeds=2, max_evals=2000).runs.x
 
     request.getfixturevalue("options")
@@ -57,6 +65,7 @@ def test_a_kept_program_is_not_traced_again_and_gives_the_same_bits(request, mon
     assert len(entries(tmp_path)) == 1
     monkeypatch.setattr(Segment, "advance", lambda *_, **__: pytest.fail("traced again"))
     np.testing.assert_array_equal(solve(), first)
+    np.testing.assert_allclose(solve(3.0).sum(1), 3, atol=0.1)
 
 
 def with_slope(first, second=0.0):
@@ -76,23 +85,22 @@ def with_slope(first, second=0.0):
 
 
 def test_equal_plans_have_one_key_and_others_each_their_own():
-    digest = program_key.key
-    assert digest(plan(with_slope(2.0), "auto")) == digest(plan(with_slope(2.0), "auto"))
+    assert digest(plan(with_slope(2.0), "auto")) == digest(plan(with_slope(3.0), "auto"))
     assert digest(plan(lambda x: x @ x)) == digest(plan(lambda y: y @ y, SMALL.replace(crossover_rate=0.5)))
-    other = np.where(np.arange(DATA.size) == 2500, 7, DATA)
-    on_device = [jnp.asarray(DATA), jnp.asarray(other)]
+    indices = np.arange(DATA.size) % 2
+    other = np.where(np.arange(DATA.size) == 2500, 1, indices)
     plans = [
         plan(),
         plan(lambda x: x @ x + 1e-15),
         plan(lambda x: x @ jax.lax.stop_gradient(x)),
         plan(lambda x: jnp.sum(x[0] * DATA)),
-        plan(lambda x: jnp.sum(x[0] * other)),
-        plan(lambda x: jax.jit(lambda y: jnp.sum(y * DATA))(x[0])),
-        plan(lambda x: jax.jit(lambda y: jnp.sum(y * other))(x[0])),
-        plan(lambda x: x @ jnp.array([1.0, 2.0])),
-        plan(lambda x: x @ jnp.array([1.0, 2.0 + 1e-15])),
-        plan(lambda x: jnp.sum(x[1] * on_device[0])),
-        plan(lambda x: jnp.sum(x[1] * on_device[1])),
+        plan(lambda x: jnp.sum(x[0] * DATA[1:])),
+        plan(lambda x: jnp.sum(x[0] * jnp.sin(DATA))),
+        plan(lambda x: jnp.sum(x[0] * jnp.cos(DATA))),
+        plan(lambda x: jnp.sum(x[indices])),
+        plan(lambda x: jnp.sum(x[other])),
+        plan(lambda x: jnp.sum(x**2.0)),
+        plan(lambda x: jnp.sum(x**4.0)),
         plan(maximize=True),
         plan(ineq=lambda x: x[0]),
         plan(eq=lambda x: x[0]),
@@ -104,7 +112,7 @@ def test_equal_plans_have_one_key_and_others_each_their_own():
         plan(lambda x: jax.nn.relu(x).sum()),
         plan(lambda x: jnp.linalg.solve(jnp.eye(2), x)[0], "auto"),
         plan(with_slope(2.0), "auto"),
-        plan(with_slope(3.0), "auto"),
+        plan(with_slope(np.inf), "auto"),
         plan(with_slope(2.0, 2.0), "local"),
         plan(with_slope(2.0, 3.0), "local"),
     ]
@@ -123,30 +131,37 @@ def test_code_that_a_hash_cannot_see_is_never_kept():
         plan(method=SMALL.replace(local=jaxal.local.Optax(optimizer=optax.adam(0.1)))),
         plan(method=jaxal.methods.ied(norm=jnp.linalg.norm)),
     ]
-    assert [program_key.key(each) for each in plans] == [None] * len(plans)
+    assert [digest(each) for each in plans] == [None] * len(plans)
 
 
 def test_another_release_processor_or_flag_has_other_programs(monkeypatch):
-    keys, version = {None, program_key.key(plan())}, importlib.metadata.version
+    def key():
+        return fingerprints.of_installation(), fingerprints.of_settings()
+
+    keys, version = {key()}, importlib.metadata.version
     monkeypatch.setattr(importlib.metadata, "version", lambda name: "9" if name == "optax" else version(name))
-    keys.add(program_key.key(plan()))
-    monkeypatch.setattr(program_key, "_processor", lambda: "another")
-    keys.add(program_key.key(plan()))
+    keys.add(key())
+    monkeypatch.setattr(fingerprints, "_processor", lambda: "another")
+    keys.add(key())
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    assert len(keys | {program_key.key(plan())}) == 5
+    assert len(keys | {key()}) == 4
+
+
+def name(key):
+    return fingerprints.of(key, fingerprints.of_installation())
 
 
 @pytest.mark.usefixtures("options")
 def test_a_damaged_or_misnamed_entry_is_made_again_and_old_ones_go(tmp_path, monkeypatch):
     assert [adds(1), adds(2)] == [1, 1]
     (path,) = entries(tmp_path)
-    path.with_name("other").write_bytes(path.read_bytes())
+    path.with_name(name("other")).write_bytes(path.read_bytes())
     path.write_bytes(path.read_bytes()[:-9])
     assert [adds(3), adds(4), adds(5, "other")] == [3, 3, 5]
     os.utime(path, (0, 0))
     monkeypatch.setattr(program_cache, "_MOST_BYTES", 2.5 * path.stat().st_size)
     adds(6, "third")
-    assert [each.name for each in entries(tmp_path)] == ["other", "third"]
+    assert [each.name for each in entries(tmp_path)] == sorted(map(name, ["other", "third"]))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="modes and owners are POSIX's")

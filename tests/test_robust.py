@@ -125,16 +125,16 @@ def test_small_matrices_stay_in_batches_and_an_accelerator_keeps_its_batch_whole
 
 
 def test_old_programs_are_freed_when_memory_mappings_run_short(monkeypatch):
-    def compiled(centre):
-        problem = jaxal.Problem(lambda x: jnp.sum((x - centre) ** 2), lower=[-1], upper=1)
+    def compiled(power):
+        problem = jaxal.Problem(lambda x: jnp.sum(x**power), lower=[-1], upper=1)
         job = prepare(problem, POPULATION_ALONE)
         cpu.program(job.plan, Packing.of(job.inputs), jax.devices()[0])
         return len(jax.devices()[0].client.live_executables())
 
-    compiled(0.1)
-    before = compiled(0.2)
+    compiled(2)
+    before = compiled(4)
     monkeypatch.setattr(caches, "_mappings_used", lambda: 0.9)
-    assert compiled(0.3) < before
+    assert compiled(6) < before
 
 
 def test_a_cache_entry_that_was_cut_off_is_replaced(tmp_path):

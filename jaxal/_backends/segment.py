@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxal._backends import compilation_cache
 from jaxal._backends.packing import Packing
+from jaxal._base import compilation_cache
 from jaxal._base.caches import make_room, recent
 from jaxal._base.kernels import as_one_kernel
 from jaxal._run.loop import Run
@@ -25,16 +25,26 @@ CONTROL = jax.ShapeDtypeStruct((3,), np.uint32)
 
 
 class Segment:
-    """How a plan's inputs, state and outcome are packed, and the step from one state to the next."""
+    """How a plan's inputs, state and outcome are packed, and the step from one state to the next.
 
-    def __init__(self, plan: Plan, inputs: Packing, kind: type[Run] = Run) -> None:
+    Args:
+        more: The shapes of further arrays for the model, which follow the buffers of the inputs.
+    """
+
+    def __init__(self, plan: Plan, inputs: Packing, kind: type[Run] = Run, more: Sequence[Any] = ()) -> None:
         self._run = functools.partial(kind, plan)
         self.inputs = inputs
         # Under jit, the trace that finds the state's shapes is also the one that the program uses.
-        self._init = jax.jit(lambda given, control: self._run(inputs.unpack(given)).init(control[0]))
-        state = self._init.eval_shape(inputs.shapes, CONTROL)
-        outcome = jax.eval_shape(lambda given: blank_outcome(plan, inputs.unpack(given)), inputs.shapes)
+        self._init = jax.jit(lambda given, control: self._run(self._unpack(given)).init(control[0]))
+        shapes = [*inputs.shapes, *more]
+        state = self._init.eval_shape(shapes, CONTROL)
+        outcome = jax.eval_shape(lambda given: blank_outcome(plan, self._unpack(given)), shapes)
         self.state, self.outcome = Packing.of(state), Packing.of(outcome)
+
+    def _unpack(self, buffers: Buffers) -> Inputs:
+        count = len(self.inputs.shapes)
+        inputs = self.inputs.unpack(buffers[:count])
+        return inputs._replace(args=[*inputs.args, *buffers[count:]])
 
     def advance(
         self, inputs: Buffers, state: Buffers, control: Array, *, native: bool = False
@@ -45,7 +55,7 @@ class Segment:
             begun = lax.cond(
                 control[1] != 0, lambda: self._init(inputs, control), lambda: self.state.unpack(state)
             )
-            return self.inputs.unpack(inputs), begun, control[2].astype(np.int32)
+            return self._unpack(inputs), begun, control[2].astype(np.int32)
 
         given, begun, pause = as_one_kernel(begin) if native else begin()
         run = self._run(given, native)

@@ -13,7 +13,7 @@ Operation = Callable[..., Sequence[Any]]  # from an equation's operands to its r
 Rule = Callable[[Any], Operation | None]  # what takes an equation's place; None keeps it
 
 # Lineax's solve, and Equinox's batched form of it, are JAX code that is traced only when they are lowered.
-_FOLDED = ("linear_solve", "vprim")
+FOLDED = ("linear_solve", "vprim")
 
 
 def rewritten(closed: Any, rule: Rule) -> Any:
@@ -39,14 +39,20 @@ def rewritten(closed: Any, rule: Rule) -> Any:
     def of_equation(equation: Any) -> Any:
         if (operation := rule(equation)) is not None:
             return _as_call(equation, _traced(equation, operation))
-        if equation.primitive.name in _FOLDED:
-            inside = _traced(equation, functools.partial(equation.primitive.impl, **equation.params))
+        if (inside := unfolded(equation)) is not None:
             return equation if (new := of_parameter(inside)) is inside else _as_call(equation, new)
         parameters = {name: of_parameter(value) for name, value in equation.params.items()}
         unchanged = _same(parameters.values(), equation.params.values())
         return equation if unchanged else equation.replace(params=parameters)
 
     return of_parameter(closed)
+
+
+def unfolded(equation: Any) -> Any:
+    """The closed jaxpr that one of the `FOLDED` operations stands for; None for any other."""
+    if equation.primitive.name not in FOLDED:
+        return None
+    return _traced(equation, functools.partial(equation.primitive.impl, **equation.params))
 
 
 def _same(these: Any, those: Any) -> bool:

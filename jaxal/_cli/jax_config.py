@@ -2,7 +2,7 @@
 
 import jax
 
-from jaxal._backends import compilation_cache
+from jaxal._base import compilation_cache
 
 
 def configure() -> None:

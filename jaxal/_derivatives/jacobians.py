@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._base.arrays import indices
-from jaxal._base.caches import recent
 from jaxal._base.kernels import equations
 from jaxal._derivatives import budget
-from jaxal._problem.analysis import trace
+from jaxal._problem.analysis import finding, trace
 from jaxal._problem.model import Model, Values
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
@@ -56,7 +55,7 @@ def exact_jacobian(model: Model, mode: str) -> Callable[[Array, list[Any]], Arra
     return IN_MODE[mode](functools.partial(values, model))
 
 
-@recent
+@finding
 def supports(model: Model, mode: str) -> bool:
     """Whether JAX can differentiate the model in "forward" or "reverse" mode."""
     if not model.traceable:

@@ -1,13 +1,17 @@
 """What a model's trace tells without evaluating it: its cost."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
 
 from jaxal._base.caches import recent
 from jaxal._problem.model import Model
+
+T = TypeVar("T")
 
 _FACTORISATIONS = frozenset(("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve"))
 
@@ -19,6 +23,18 @@ _LOOP_TURNS = 100  # a guess for a loop whose length is not known
 def trace(model: Model) -> Any:
     """The closed jaxpr of `model.at`, whose first input is x."""
     return jax.make_jaxpr(model.at)(*model.shapes)
+
+
+def finding(analyse: Callable[..., T]) -> Callable[..., T]:
+    """`recent`, for an analysis of a model that may have the result among its `findings`."""
+    anew = recent(analyse)
+
+    @functools.wraps(analyse)
+    def find(model: Model, *options: Any) -> T:
+        name = (analyse.__name__, *options)
+        return model.findings[name] if name in model.findings else anew(model, *options)
+
+    return find
 
 
 def work(jaxpr: Any) -> float:

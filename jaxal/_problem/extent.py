@@ -11,7 +11,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,8 +18,8 @@ from jax import Array, lax
 from jaxal._base.arrays import full_precision
 from jaxal._base.caches import recent
 from jaxal._base.pytree import namespace
-from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model
+from jaxal._problem.reuse import reused
 from jaxal._problem.space import Space
 
 _FAR = 1e6  # times the size of the first guess, or of 1: the bound that people write for "large"
@@ -54,7 +53,7 @@ def extent(model: Model, space: Space, x0: Any, args: list[Any], *, is_implied: 
 
 @recent
 def _program(model: Model) -> Callable[..., tuple[Array, Array]]:
-    return jax.jit(guarded(functools.partial(_implied, model)))
+    return reused(functools.partial(_implied, model))
 
 
 @full_precision

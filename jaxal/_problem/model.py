@@ -143,6 +143,7 @@ class Model:
         explicit: Whether it captures an array on a mesh with explicit axes, and so runs only on that mesh.
         diagnose: What the model's library says of a flat point where it fails, given the arrays of `args`.
         distrusted: The analyses of its trace that its values have refuted, and that are therefore not made.
+        findings: Results of analyses, which it has from another model. No model that is made of it has them.
     """
 
     at: At
@@ -156,6 +157,7 @@ class Model:
     explicit: bool = False
     diagnose: Callable[[Any, list[Any]], str] | None = None
     distrusted: tuple[Analysis, ...] = ()
+    findings: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def count(self) -> int:

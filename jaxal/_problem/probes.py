@@ -14,8 +14,8 @@ from jaxal._base.kernels import ONE_KERNEL_OPTIONS, equations
 from jaxal._base.pytree import namespace
 from jaxal._problem.analysis import trace
 from jaxal._problem.checks import unchecked
-from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model
+from jaxal._problem.reuse import reused
 from jaxal._problem.space import Space
 
 # Of the points from the first guess, in units of its size. The model is most likely to be finite near it.
@@ -76,8 +76,7 @@ def _compiled(function: Callable[..., Any], model: Model) -> Callable[..., np.nd
         closed, shapes = jax.make_jaxpr(functools.partial(function, model), return_shape=True)(*arguments)
         return evaluate(rewritten(closed, _bounded_loop), shapes, *arguments)
 
-    options = ONE_KERNEL_OPTIONS | {"xla_backend_optimization_level": 0}
-    program = jax.jit(guarded(bounded), compiler_options=options if jax.default_backend() == "cpu" else None)
+    program = reused(bounded, ONE_KERNEL_OPTIONS | {"xla_backend_optimization_level": 0})
     return lambda *arguments: np.asarray(program(*arguments))
 
 

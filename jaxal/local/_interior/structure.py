@@ -13,7 +13,6 @@ import functools
 
 import numpy as np
 
-from jaxal._base.caches import recent
 from jaxal._derivatives import claims, compression, sparsity
 from jaxal._derivatives.budget import DENSE, Passes
 from jaxal._derivatives.claims import Claim
@@ -114,7 +113,7 @@ class Structure:
         return multiplications / analysis.LIBRARY_SPEED + self.numbers + self.entries[0].size
 
 
-@recent
+@analysis.finding
 def structure(model: Model, derivatives: str, hessian: str) -> Structure:
     """The choices for `InteriorPoint`'s options of these names."""
     asked = choose_mode(model, derivatives)

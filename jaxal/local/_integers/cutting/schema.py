@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxal._base.caches import recent
 from jaxal._derivatives import claims, compression, sparsity
 from jaxal._derivatives.claims import Claim
 from jaxal._derivatives.jacobians import choose_mode, supports, values
 from jaxal._derivatives.lagrangian import hessian_product_work
 from jaxal._derivatives.sparsity import Pattern
+from jaxal._problem.analysis import finding
 from jaxal._problem.model import Model
 
 ADDED = 2  # the variables of the relaxation that follow x
@@ -92,7 +92,7 @@ class Schema:
         return 0 in self.nonlinear and hessian_product_work(self.model) is not None
 
 
-@recent
+@finding
 def schema(model: Model, derivatives: str) -> Schema | None:
     """The schema; None if the model has no exact derivatives, or is too large for a dense basis.
 

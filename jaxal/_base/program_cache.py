@@ -1,4 +1,4 @@
-"""Compiled runs kept on disk, so that another process neither traces nor compiles them.
+"""Compiled programs kept on disk, so that another process neither traces nor compiles them.
 
 JAX's own cache would spare only the compiling, and cannot be turned on without changing a global setting.
 An entry is code that is run, so it is read only if nobody else could have written it. Whatever goes wrong
@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxal._backends import compilation_cache
+from jaxal._base import compilation_cache, fingerprints
 from jaxal._base.atomic import replacing
 
 _MOST_BYTES = 2**29  # a few hundred programs
@@ -32,8 +32,9 @@ def kept(build: Callable[[str], Any], key: Callable[[], str | None], device: Any
 
     `build` takes a name for the program, and arguments that are all zero must make it do nothing.
     """
-    if (folder := _folder()) is None or (name := key()) is None:
+    if (folder := _folder()) is None or None in (facts := (key(), fingerprints.of_installation())):
         return build("run")
+    name = fingerprints.of(*facts)
     with contextlib.suppress(Exception):
         return _load(folder / name, device)
     # A program that came out of JAX's own cache would be stored without its code. A new name is not in there.
