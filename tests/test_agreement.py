@@ -31,11 +31,23 @@ def same(one, other):
     return all(map(np.array_equal, jax.tree.leaves(one.runs), jax.tree.leaves(other.runs)))
 
 
-def verdict(fun, *, since=100, before=None, settled=True, searches=5, copies=0, typical=5.0, status=RUNNING):
+def verdict(
+    fun,
+    *,
+    since=100,
+    before=None,
+    settled=True,
+    searches=5,
+    copies=0,
+    n=1,
+    unanimous=False,
+    typical=5.0,
+    status=RUNNING,
+):
     """The statuses of eight runs that stand at 1,000 evaluations."""
     fun, each = np.array(fun, float), lambda value: np.broadcast_to(value, 8)
-    best = Point(np.zeros((8, 1)), fun, None, None, None, np.isfinite(fun), None)
-    evidence = Evidence(each(searches), each(settled), abs(fun), each(typical))
+    best = Point(np.zeros((8, n)), fun, None, None, None, np.isfinite(fun), None)
+    evidence = Evidence(each(searches), each(unanimous), each(settled), abs(fun), each(typical))
     counts = each(np.int32(status)), each(np.int32(1000)), None, None
     outcomes = Outcome(best, None, *counts, None, None, np.arange(8) < copies, evidence)
     value = np.float64(fun.min() if before is None else before)
@@ -48,6 +60,7 @@ def test_half_of_the_runs_end_the_call_and_the_others_are_called_off():
     assert verdict([1, 1, 1 + 1e-9, 1, 2, 3, np.inf, 1.01]) == [CONVERGED] * 4 + [CALLED_OFF] * 4
     assert verdict([1] * 8, settled=np.arange(8) == 0) == [CONVERGED] + [CALLED_OFF] * 7
     assert verdict([1] * 8, copies=5) == [CONVERGED] * 8
+    assert verdict([1] * 8, n=10, unanimous=True) == [CONVERGED] * 8
 
 
 @pytest.mark.parametrize(
@@ -63,6 +76,7 @@ def test_half_of_the_runs_end_the_call_and_the_others_are_called_off():
         ([0.9] + [1] * 7, {"settled": np.arange(8) > 0}),
         (1e6 + np.arange(8), {"typical": 1e6 + 50}),
         ([1] * 8, {"typical": 1.0}),
+        ([1] * 8, {"n": 10, "unanimous": np.arange(8) > 0}),
     ],
     ids=[
         "few",
@@ -75,6 +89,7 @@ def test_half_of_the_runs_end_the_call_and_the_others_are_called_off():
         "one is ahead",
         "offset",
         "plateau",
+        "two optima",
     ],
 )
 def test_the_runs_go_on_while_there_is_doubt(fun, doubt):

@@ -107,7 +107,7 @@ def traced(
     spread = Spread.of(devices, len(seeds), at_once, members)
     if is_shared and (spread.width >= len(seeds) or not plan.model.traceable):
         return _shared_runs(plan, spread._replace(width=max(spread.width, len(seeds))))(inputs, seeds)
-    return _whole_runs(plan, spread)(inputs._replace(is_shared=np.asarray(False)), seeds)
+    return _whole_runs(plan, spread)(inputs.independent, seeds)
 
 
 def _each(function: Callable[..., Any], plan: Plan, spread: Spread, arguments: int) -> Callable[..., Any]:
@@ -153,7 +153,7 @@ def _shared_runs(plan: Plan, spread: Spread) -> Callable[[Inputs, Array], Outcom
 
     def runs(inputs: Inputs, seeds: Array) -> Outcome:
         ledger, inputs = inputs.ledger, inputs._replace(ledger=None)
-        states = _each(begin, plan, spread, 2)(inputs, ledger, jnp.resize(seeds, spread.width))
+        states = _each(begin, plan, spread, 2)(inputs, ledger, jnp.resize(seeds, (spread.width,)))
         return together.outcomes(plan, inputs, states, _each(step, plan, spread, 2), len(seeds))
 
     return jax.jit(runs)

@@ -46,7 +46,7 @@ def _columns(outcomes: Outcome) -> dict[str, Any]:
 
 def _shared(outcomes: Outcome, tally: Tally | None) -> dict[str, Any]:
     """What runs that stop together keep beside."""
-    groups = {} if tally is None else {"tally": tally, "runs.evidence": outcomes.evidence}
+    groups: dict[str, Any] = {} if tally is None else {"tally": tally, "runs.evidence": outcomes.evidence}
     return {f"{group}.{name}": a for group, fields in groups.items() for name, a in fields._asdict().items()}
 
 

@@ -63,7 +63,7 @@ def run_jobs(
             (job,) = jobs
             shelf = SolveFile(own_path(checkpoint, site), job)
         if jobs[0].inputs.is_shared and not (share.can_confer and allows_sharing(shelf)):
-            jobs = [job._replace(inputs=job.inputs._replace(is_shared=np.asarray(False))) for job in jobs]
+            jobs = [job._replace(inputs=job.inputs.independent) for job in jobs]
             share = share._replace(jobs=jobs)
         file = Checkpoint(shelf, jobs[0]) if shelf is not None and len(share.seeds) else None
         with Bar(progress, problem.name, len(share.seeds)) as bar:

@@ -72,7 +72,7 @@ class RunTable(abc.ABC):
     def _put_states(self, states: dict[int, Buffers]) -> None:
         """Replace the states of these runs, which are under way. The caller holds the lock."""
 
-    def _are_due(self) -> np.ndarray:
+    def _are_due(self) -> Any:
         """The mask of the runs that have neither ended nor reached their pause."""
         return (self.outcomes.status == RUNNING) & (~self.begun | (self.outcomes.nfev < self.pauses))
 

@@ -5,7 +5,7 @@ All runs pause at common *marks*, counts of evaluations that grow geometrically.
     1. the best value belongs to a run that has settled it: polished, and checked where there is a check;
     2. half of the runs have reached that value, each by itself;
     3. it has stood for half of the evaluations so far;
-    4. the runs have ended enough local searches to have met a basin that is not small.
+    4. the runs have ended some local searches and, unless those all ended alike, made many evaluations.
 
 Otherwise they go on, and each still ends by its own rule. Nothing here reads a clock, and a pause does not
 change a run, so the answer is the same on any number of cores.
@@ -27,12 +27,13 @@ from jaxal._run.ranking import better, score
 from jaxal._run.state import Evidence, Outcome, State
 from jaxal._run.status import Status
 
-# These were set by replaying runs on CEC 2006 and on small MINLPLib instances. Asking for 3 runs of 8, or for
-# 1 to 3 searches a run, changed the calls that were solved by 0.2% and the evaluations by a fifth.
+# These were set by replaying runs on CEC 2006, small MINLPLib instances and some functions of many minima.
+# Asking for 3 to 6 runs of 8, or 1 to 3 searches a run, changed the suites' solved calls by 0.2% at most.
 _FIRST_MARK = 25  # for each variable and one more: about one local search
 _GROWTH = 2**0.25  # so a call goes on for a tenth longer than it must, on average
 _STANDING = 2  # times the count at which the best value was found
-_FEWEST_SEARCHES = 2  # a run, on average
+_FEWEST_SEARCHES = 1.5  # a run. If all end alike, Boender and Rinnooy Kan (1987) ask for 7 in all
+_THOROUGH = 100  # for each variable and one more. Without it a quarter of the calls missed a narrow well
 _SAME_VALUE = 1e-5  # of the objective's size, or √eps if that is more
 _LAST_MARK = 2.0**31 - 256  # the largest float32 that is an int32
 
@@ -79,7 +80,8 @@ def weigh(tally: Tally, outcomes: Outcome) -> tuple[Tally, Any]:
     runs = status.shape[-1]
     is_agreed = (margin > 0) & (best <= least + margin) & (2 * holders >= runs)
     is_agreed &= count // _STANDING >= since
-    is_agreed &= (evidence.searches.sum(-1) >= _FEWEST_SEARCHES * runs) | has_ended.any(-1)
+    is_thorough = evidence.is_unanimous.all(-1) | (count >= _THOROUGH * (outcomes.best.x.shape[-1] + 1))
+    is_agreed &= (is_thorough & (evidence.searches.sum(-1) >= _FEWEST_SEARCHES * runs)) | has_ended.any(-1)
     is_final = (status == Status.TARGET_REACHED.value) | (status == Status.UNBOUNDED.value)
     is_over = (is_agreed | is_final.any(-1))[..., None] & is_running
     has_converged = is_agreed[..., None] & holds & evidence.is_settled

@@ -3,12 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
+from jaxal._base.arrays import indices
 from jaxal._base.pytree import select
 from jaxal._run import hidden_kinks, logarithms, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Ledger
 from jaxal._run.protocols import Multipliers
+from jaxal._run.starts import SAME_OPTIMUM
 from jaxal._run.state import Evidence, Inputs, Outcome, Plan, State
 from jaxal._run.status import Status
 
@@ -46,9 +49,8 @@ def outcome_of(run: Context, state: State) -> Outcome:
         is_answer = asked & (ledger.leader.merit < jnp.inf) & (status != Status.TARGET_REACHED)
         ledger = ledger._replace(best=select(is_answer, ledger.leader, ledger.best))
         state = state._replace(ledger=ledger)
-    evidence = Evidence(
-        state.searched, jnp.array(False), size=jnp.abs(ledger.best.fun), typical=state.typical
-    )
+    no = jnp.array(False)
+    evidence = Evidence(state.searched, no, no, size=jnp.abs(ledger.best.fun), typical=state.typical)
     outcome = from_ledger(ledger, status, run._multipliers(state), state.round, run._is_copy(state), evidence)
     if state.verified is not None:
         outcome = _verified(run, outcome, state)
@@ -64,11 +66,8 @@ def blank_outcome(plan: Plan, inputs: Inputs) -> Outcome:
     """An outcome of the right shapes, which takes no run to trace."""
     ledger = Context(plan, inputs)._task(None).open_ledger(history=plan.history)
     best, zero = ledger.best, ledger.nfev
-    counts = {"status": zero, "nfev": zero, "njev": zero, "nit": zero}
-    multipliers, no = Multipliers(best.ineq, best.eq), ledger.exhausted
-    evidence = Evidence(zero, no, best.fun, best.fun)
-    more = {"history": ledger.history, "failed": ledger.failed, "evidence": evidence}
-    return Outcome(best, multipliers, **counts, **more, is_copy=no)
+    no, multipliers = ledger.exhausted, Multipliers(best.ineq, best.eq)
+    return from_ledger(ledger, zero, multipliers, zero, no, Evidence(zero, no, no, best.fun, best.fun))
 
 
 def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
@@ -87,14 +86,23 @@ def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
             is_false &= ~hidden_kinks.is_on_kink(best.x, task, is_false)
         status = jnp.where(is_false & (status == Status.CONVERGED), jnp.int32(Status.STALLED), status)
         is_settled &= ~is_false
-    size = jnp.where(holds, state.verified.certificate.size, outcome.evidence.size)
-    outcome = outcome._replace(
-        evidence=Evidence(state.searched - is_polishing, is_settled, size, state.typical)
-    )
     if history is not None:
         # What a point gained by breaking the constraints was no progress.
         broke = (history.fun <= answer.fun) & (history.violation <= jnp.maximum(task.eq_tol, task.ineq_tol))
         last = history._replace(fun=answer.fun, violation=answer.violation)
         history = select(broke & (answer.fun > best.fun), last, history)
     multipliers = select(holds, state.verified.multipliers, outcome.multipliers)
-    return outcome._replace(best=answer, status=status, multipliers=multipliers, history=history)
+    size = jnp.where(holds, state.verified.certificate.size, outcome.evidence.size)
+    evidence = Evidence(
+        state.searched - is_polishing, _is_unanimous(run, state, size), is_settled, size, state.typical
+    )
+    return outcome._replace(
+        best=answer, status=status, multipliers=multipliers, history=history, evidence=evidence
+    )
+
+
+def _is_unanimous(run: Context, state: State, size: Array) -> Array:
+    """It is known only in the first round, and of searches that go one at a time."""
+    ends = state.outcomes
+    is_worse = (indices(ends.size) < state.searched) & (ends > state.ledger.best.fun + SAME_OPTIMUM * size)
+    return (state.round == 0) & ~jnp.any(is_worse) & (not run.plan.outline.in_step)

@@ -67,6 +67,12 @@ class Inputs(NamedTuple):
     accelerated: list[Any] | None = None  # the `parts` of `Plan.accelerated`
 
     @property
+    def independent(self) -> "Inputs":
+        """The same for runs that do not stop together."""
+        no: Any = np.asarray(False)
+        return self._replace(is_shared=no)
+
+    @property
     def is_valid(self) -> Any:
         """Whether the bounds and limits make sense. Traced ones could not be checked beforehand."""
         space = self.space
@@ -115,6 +121,7 @@ class Evidence(NamedTuple):
     """What a run tells the others, beside its best point."""
 
     searches: Array  # the local searches that have ended, each with its polish
+    is_unanimous: Array  # whether they all ended at the best value
     is_settled: Array  # whether the point is fit to be the call's answer, though the run has not ended
     size: Array  # what a difference of objectives is measured against there
     typical: Array  # the objective at a random point

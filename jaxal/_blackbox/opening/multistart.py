@@ -130,6 +130,11 @@ class Multistart:
         """What differences between minima are measured against, noise included."""
         return self._margin() / _LEVEL
 
+    @property
+    def is_unanimous(self) -> bool:
+        """Whether every search has ended at the best minimum."""
+        return sum(self._is_level(estimate) for estimate, _ in self._minima) == self.count
+
     def stands_at(self, fun: Any) -> bool:
         """Whether the best search ended at this objective, and not short of it."""
         return bool(self._to_beat <= fun + _SAME_MINIMUM * self._margin())

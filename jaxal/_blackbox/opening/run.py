@@ -100,7 +100,11 @@ class Searching:
         typical = self.record.at(self.record.x[1:2])[:, 0]  # the first call may be at x0
         typical = np.fmin.reduce(typical, initial=np.inf)
         evidence = Evidence._make(
-            [nit, np.bool_(is_settled), *np.array([searches.size, typical], best.x.dtype)]
+            [
+                nit,
+                *np.array([searches.is_unanimous, is_settled]),
+                *np.array([searches.size, typical], best.x.dtype),
+            ]
         )
         is_copy = searches.owes_to_start(z, float(best.fun))
         return from_ledger(ledger, status, known, nit, is_copy, evidence, np)
