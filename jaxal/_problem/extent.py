@@ -45,7 +45,7 @@ def extent(model: Model, space: Space, x0: Any, args: list[Any], *, is_implied: 
     xp = namespace(space, implied, x0)
     implied = xp.asarray(implied)
     centre = xp.clip(x0, *implied)
-    far = xp.array([[-_FAR], [_FAR]]) * xp.maximum(abs(centre), 1)[None]
+    far = xp.array([[-_FAR], [_FAR]]) * space._sizes(centre, xp)[None]
     reach = xp.where(xp.isfinite(implied), _BEYOND * (implied - centre[None]), far)
     own = xp.stack([space.lower, space.upper])
     return Extent(*xp.where(xp.isfinite(own), own, centre[None] + reach).astype(space.dtype))

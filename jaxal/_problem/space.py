@@ -57,6 +57,8 @@ class Space:
     has_grid: bool = dataclasses.field(metadata={"static": True})
     _is_open: bool = dataclasses.field(default=False, metadata={"static": True})  # may a bound be infinite?
     _whole: "Space | None" = None  # the problem's space, if this is a finite window on it
+    _unit: Array | None = None  # each variable's least size, if not 1; see `units`
+    _off: Array | None = None  # the value at which each is off, if any may be a switch; see `switches`
 
     @classmethod
     def _of(cls, lower: Any, upper: Any, integer: Any, step: Any, dtype: np.dtype) -> Self:
@@ -83,13 +85,13 @@ class Space:
         if not self._is_open:
             return self
         xp = namespace(self, centre, best)
-        radius = xp.maximum(_FIRST_RADIUS * xp.maximum(abs(centre), 1), _GROWTH * abs(best - centre))
+        radius = xp.maximum(_FIRST_RADIUS * self._sizes(centre, xp), _GROWTH * abs(best - centre))
         radius = xp.maximum(radius, _FIRST_RADIUS * self.step)
         lower, upper = (
             xp.where(xp.isfinite(bound), bound, self._snap(centre + side * radius, xp))
             for bound, side in ((self.lower, -1), (self.upper, 1))
         )
-        return Space(lower, upper, self.step, self.has_grid, _whole=self)
+        return dataclasses.replace(self, lower=lower, upper=upper, _is_open=False, _whole=self)
 
     def _is_at_edge(self, centre: Array, x: Array) -> Array:
         """Whether `x` is near an end of this window that is no bound."""
@@ -132,9 +134,13 @@ class Space:
         """`upper - lower`; 0 for a fixed variable."""
         return self.upper - self.lower
 
+    def _sizes(self, x: Any, xp: Any = jnp) -> Any:
+        """Each variable's magnitude at `x`, or its unit if that is more."""
+        return xp.maximum(xp.abs(x), 1 if self._unit is None else self._unit)
+
     def _scales(self, x: Any, xp: Any = jnp) -> Any:
         """Each variable's scale at `x`. A bound such as 1e6 often stands for "large", no more."""
-        return xp.minimum((self._whole or self).width, 10 * xp.maximum(xp.abs(x), 1))
+        return xp.minimum((self._whole or self).width, 10 * self._sizes(x, xp))
 
     def _inside(self, x: Array) -> Array:
         """`x` in the box and just off its bounds, where roots and logarithms have no finite slope."""

@@ -3,7 +3,7 @@
     search 0          at the leader, the round's point of least merit
     searches 1, 3, …  at fresh points, as in multistart; the run's very first at `x0`
     searches 2, 4, …  at hops: the best point with a few variables changed, as in basin hopping
-                      (Wales and Doye, 1997)
+                      (Wales and Doye, 1997); where there are switches, mostly `flips`
 
 Where a bound is missing, points are drawn in the window in one round, and in the problem's extent in the
 next. The chances below were tuned on CEC 2006 and on MINLPLib's instances of up to 50 variables.
@@ -11,6 +11,7 @@ next. The chances below were tuned on CEC 2006 and on MINLPLib's instances of up
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +19,7 @@ from jaxal._base.arrays import argmin, index_below, indices, take, uniform
 from jaxal._base.pytree import select
 from jaxal._problem.extent import Extent
 from jaxal._problem.space import Space
+from jaxal._run import flips
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.local import Start
 from jaxal._run.protocols import Members
@@ -67,7 +69,8 @@ def choose(
         box = dataclasses.replace(space, lower=lower, upper=upper)
     # Half the points are drawn towards zero by a factor of up to the width. A bound such as 1e6 often stands
     # for "large", and uniform points would never try the scale of the answer.
-    shrink = jnp.maximum(box.width / jnp.where(is_open, _LEAST_SCALE, 1), 1) ** -jnp.maximum(2 * zoom - 1, 0)
+    least = jnp.where(is_open, _LEAST_SCALE * space._sizes(jnp.zeros_like(place)), 1)
+    shrink = jnp.maximum(box.width / least, 1) ** -jnp.maximum(2 * zoom - 1, 0)
     origin = jnp.clip(_origin(space), box.lower, box.upper)
     fresh = origin + shrink * (box.sample(place) - origin)
     corner = jnp.where(sides < 0.5, box.lower, box.upper)
@@ -85,10 +88,16 @@ def choose(
         neighbour = _neighbour(space, ledger.best.x, sides, picks, freed)
         hop, held = select(kind < _NEIGHBOUR_CHANCE, neighbour, (hop, held))
 
+    if space._off is not None:
+        flipped = flips.hop(space, ledger.best.x, fresh, jax.random.fold_in(key, 1))
+        hop, held = select(flips.is_chosen(space, member), flipped, (hop, held))
+        fresh = flips.turned_off(space, fresh, sides < share)
+
     hops = (index & 1 == 0) & (ledger.best.fun < jnp.inf)
     x = jnp.where(hops, hop, jnp.where((search.round == 0) & (index == 1), search.incumbent, fresh))
     other = Start(x=space.project(x), merit=jnp.full_like(leader.merit, jnp.inf), held=held & hops)
-    return select(index == 0, leader, other)
+    start = select(index == 0, leader, other)
+    return start if space._off is None else flips.holding(space, start)
 
 
 def are_fresh(count: int, *, x0_first: Array) -> Array:
@@ -106,8 +115,9 @@ def good_rounds(before: Array, outcomes: Array, space: Space) -> Array:
 
 
 def polish(best: Point, space: Space) -> Start:
-    """The best point itself, with its grid variables held."""
-    return Start(x=best.x, merit=jnp.full_like(best.merit, jnp.inf), held=space.step > 0)
+    """The best point itself, with its grid variables held, and the switches that are off."""
+    held = space.step > 0 if space._off is None else (space.step > 0) | (best.x == space._off)
+    return Start(x=best.x, merit=jnp.full_like(best.merit, jnp.inf), held=held)
 
 
 def _one_of(eligible: Array, draws: Array) -> Array:
@@ -116,9 +126,10 @@ def _one_of(eligible: Array, draws: Array) -> Array:
 
 
 def _origin(space: Space) -> Array:
-    """Zero, or for a variable with no bound at all the first guess, which is then the only hint."""
+    """Zero, or for a variable with no bound at all the first guess, if that is the only hint."""
     lower, upper = space._bounds
-    return jnp.where(jnp.isinf(lower) & jnp.isinf(upper), (space.lower + space.upper) / 2, 0)
+    has_no_unit = space._unit is None or space._unit == 1
+    return jnp.where(jnp.isinf(lower) & jnp.isinf(upper) & has_no_unit, (space.lower + space.upper) / 2, 0)
 
 
 def _neighbour(space: Space, x: Array, sides: Array, picks: Array, freed: Array) -> tuple[Array, Array]:

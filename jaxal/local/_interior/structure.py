@@ -34,6 +34,7 @@ _BANDED_GAIN = 4  # a banded matrix must save this factor of the multiplications
 # Dense rows outside a banded matrix cannot make up for its negative curvature, which slows the search. So
 # up to this many variables an exact Hessian is factorised together with them.
 _MOST_TOGETHER = 500
+_LARGEST_BLOCK = 1 / 4  # of the variables: with fewer blocks, random starts soon try every combination
 _QUASI_NEWTON_ITERATIONS = 10  # that do the work of one with exact Hessians, roughly
 _CHEAP = 3e6  # about a millisecond: an exact Hessian that takes no longer is always worth having
 
@@ -81,6 +82,21 @@ class Structure:
         if self.hessian is None:
             return rows, columns
         return np.r_[rows, self.hessian.rows], np.r_[columns, self.hessian.columns]
+
+    @functools.cached_property
+    def blocks(self) -> np.ndarray | None:
+        """Each variable's block, if the sparse entries show several that only a few shared variables join."""
+        from scipy.sparse import coo_array, csgraph
+
+        if self.hessian is None:
+            return None
+        size = self.model.size
+        rows, columns = np.unique(self.entries, axis=1)
+        is_shared = np.bincount(rows, minlength=size) > _LARGEST_BLOCK * size
+        kept = ~is_shared[rows] & ~is_shared[columns]
+        graph = coo_array((np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size))
+        blocks = csgraph.connected_components(graph, directed=False)[1]
+        return blocks if np.bincount(blocks).max() <= _LARGEST_BLOCK * size else None
 
     @property
     def passes(self) -> tuple[Passes, ...]:
