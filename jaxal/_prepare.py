@@ -19,6 +19,8 @@ from jaxal._problem.closures import model_of
 from jaxal._problem.extent import extent
 from jaxal._problem.layout import precision
 from jaxal._problem.problem import Problem
+from jaxal._problem.switches import with_switches
+from jaxal._problem.units import with_units
 from jaxal._result.job import Job
 from jaxal._run.local import Local
 from jaxal._run.method import Method
@@ -87,6 +89,9 @@ def prepare(problem: Problem, method: str | Method = "auto", *, key: Any = None,
     inputs, choice = job.inputs, job.choice
     if key is not None:
         inputs = inputs._replace(key=_key_words(key))
+    for is_due, probe in (choice.finds_units, with_units), (choice.finds_switches, with_switches):
+        if is_due:
+            inputs = inputs._replace(space=probe(job.plan.model, inputs.space, inputs.x0, inputs.args))
     if choice.starts_far:
         found = extent(job.plan.model, inputs.space, inputs.x0, inputs.args, is_implied=choice.implies_bounds)
         inputs = inputs._replace(extent=found)

@@ -15,6 +15,9 @@ from jaxal._run.starts import SAME_OPTIMUM
 from jaxal._run.state import Evidence, Inputs, Outcome, Plan, State
 from jaxal._run.status import Status
 
+# Flips and exchanges lead many runs to one point that is nearly the best, and the way on takes long to find.
+_DISCRETE_ROUNDS = 2  # without improvement, before such a point counts as settled
+
 
 def from_ledger(
     ledger: Ledger,
@@ -70,6 +73,12 @@ def blank_outcome(plan: Plan, inputs: Inputs) -> Outcome:
     return from_ledger(ledger, zero, multipliers, zero, no, Evidence(zero, no, no, best.fun, best.fun))
 
 
+def _is_discrete(run: Context) -> Array:
+    """Whether the run seeks an order, or which switches to turn off."""
+    moves, off = run.plan.outline.moves, run.inputs.space._off
+    return jnp.array(moves is not None and not moves.blocks) | (off is not None and jnp.isfinite(off).any())
+
+
 def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
     """The outcome with the exact point in place of the best, and STALLED if it lacks its KKT check."""
     assert state.verified is not None
@@ -80,6 +89,7 @@ def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
     is_polishing = state.searches >= run._method.starts
     is_settled = run.inputs.is_shared & best.feasible & ~is_polishing
     is_settled &= ~verification.needs_polish(state.verified, best, task)
+    is_settled &= (state.stalled >= _DISCRETE_ROUNDS) | ~_is_discrete(run)
     if run.plan.outline.check:
         is_false = ((status == Status.CONVERGED) | is_settled) & ~holds & jnp.any(task.space.width > 0)
         if not run.plan.outline.single_search:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxal._base.arrays import argmin, indices, with_row
 from jaxal._base.pytree import select
-from jaxal._run import starts, stretches, verification
+from jaxal._run import flips, moves, starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point
 from jaxal._run.local import Local, Solution, stretch_of
@@ -83,6 +83,10 @@ def _local(run: Context) -> Local:
 
 
 def _open(run: Context, state: State) -> State:
+    if (kinds := run.plan.outline.moves) is not None and (last := run._solution(state)) is not None:
+        state, key = run._key(state)
+        due = (state.phase == START) & (state.searches < run._method.starts) & ~run._is_from_x0(state)
+        state = state._replace(ledger=moves.improve(kinds, state.ledger, last, key, run._search(state), due))
     state, inner = _started(run, _local(run), state.local, state)
     return state._replace(local=inner)
 
@@ -178,7 +182,11 @@ def _end_search(run: Context, state: State, reached: Array) -> State:
     """Note the objective that a local search `reached`, and choose the next phase."""
     count, after = run._method.starts, jnp.int32(UPDATE)
     outcomes = jnp.where(indices(count) == state.searches, reached, state.outcomes)
-    searched = state.searched + (state.searches < count)
+    is_counted = state.searches < count
+    if run.inputs.space._off is not None:
+        state, key = run._key(state)
+        is_counted &= ~flips.is_repeated(run.inputs.space, state.searches, key)
+    searched = state.searched + is_counted
     index = searched % count  # 0 if the round has had all its searches
     if state.verified is not None and run._solution(state) is not None:
         given = state.verified, state.ledger.best, run._task(state.anchor)

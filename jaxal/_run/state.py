@@ -10,6 +10,7 @@ from jaxal._problem.extent import Extent
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
 from jaxal._run.evaluation import Failed, History, Ledger, Point
+from jaxal._run.moves import Moves
 from jaxal._run.protocols import Members, Multipliers
 from jaxal._run.verification import Verified
 
@@ -25,6 +26,7 @@ class Outline(NamedTuple):
     polish: bool  # a new best point gets a search of its own, and is charged for any violation
     check: bool  # an answer that fails the KKT conditions is STALLED
     split: bool  # on a CPU each phase is a kernel, so that XLA compiles them on several cores at once
+    moves: Moves | None = None  # that are tried on the best point before each search
 
     @property
     def passes_on_x0(self) -> bool:

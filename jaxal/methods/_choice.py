@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxal._base.caches import recent
 from jaxal._base.fields import given
 from jaxal._base.kernels import equations
 from jaxal._base.pytree import namespace
 from jaxal._derivatives.jacobians import choose_mode
-from jaxal._problem import analysis
+from jaxal._problem import analysis, switches, units
 from jaxal._problem.kinks import convex_kinks, is_smooth
 from jaxal._problem.model import Model
 from jaxal._problem.space import Space
 from jaxal._run.local import Local
 from jaxal._run.method import Method
+from jaxal._run.moves import Moves
 from jaxal._run.state import Outline
 from jaxal.local import SQP, HookeJeeves, InteriorPoint, NelderMead, Optax
 from jaxal.local._integers.cutting import BranchAndCut
@@ -38,6 +40,9 @@ from jaxal.population import Genetic
 _MOST_OPENED = 50  # variables of a black box: the arithmetic of its opening grows as n³ for each constraint
 _MOST_SOLVING_WORK = 3e9  # about a second for one Newton system: beyond it, gradients alone get further
 _MOST_PROBING_WORK = 1e8  # operations, and numbers in memory, to evaluate the model once for each variable
+_FEWEST_ALIKE = 5  # variables: fewer have so few orders that evolution tries them all
+_STEP_WORK = 1e9  # about a second: the most for a probe or a descent by moves, neither of which can pause
+_DESCENT_EVALS = 128, 50_000  # the least that a descent is allowed however costly the model, and the most
 _FEWEST_KINKS = 2  # SQP copes with one, and a second search takes seconds to compile
 _PLACES = 32  # a small problem costs an accelerator by its launches, so these take no longer than one would
 # The defaults above `max_dense`, where a search takes a hundred times as long and evolution finds little.
@@ -86,6 +91,8 @@ class Choice(NamedTuple):
         finisher: A second kind of search, for a best point that the first could not verify.
         starts_far: Whether random starts go beyond the window where a bound is missing.
         implies_bounds: Whether they go by the bounds that linear constraints imply, and not just very far.
+        finds_units: Whether the model is probed for the sizes of the variables that lack a bound.
+        finds_switches: Whether it is probed for jumps at a bound or at 0.
         log: The variables that are searched by their logarithm.
         opens: Whether the runs of a black box begin with its opening search.
         opening_log: The variables that the opening searches by their logarithm.
@@ -99,6 +106,8 @@ class Choice(NamedTuple):
     outline: Outline
     starts_far: bool
     implies_bounds: bool
+    finds_units: bool
+    finds_switches: bool
     log: tuple[int, ...]
     opens: bool
     opening_log: tuple[int, ...]
@@ -126,6 +135,8 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     finisher, finishing = _finisher(method, search, model)
     checks, check = _check(method, model, polishes=polishes)
     is_shared, stop = _stop(facts, platform, is_single=is_single)
+    finds_units = _finds_units(method, facts)
+    moves, finds_switches, moving = _moves(method, facts)
     outline = Outline(
         single_search=is_single,
         x0_first=polishes,
@@ -133,6 +144,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         polish=polishes,
         check=checks,
         split=polishes,
+        moves=moves,
     )
     explanation = Explanation(
         opening=opening,
@@ -142,6 +154,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         search=Decision(_name(search), why_search),
         derivatives=_with_distrust(_derivatives(search, model), model),
         branching=branching,
+        moves=moving,
         finisher=finishing,
         check=check,
         stop=stop,
@@ -154,6 +167,8 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         outline,
         starts_far,
         implies_bounds,
+        finds_units,
+        finds_switches,
         log,
         opens,
         opening_log,
@@ -332,12 +347,31 @@ def _bounds(method: Method, facts: Facts) -> tuple[bool, bool, Decision]:
     if not model.traceable or method.local is None or method.starts == 1:
         reason = "the method makes no random starts" if model.traceable else "a black box may raise far out"
         return False, False, Decision("a window that follows the best point", reason)
-    jaxpr = analysis.trace(model).jaxpr
-    is_slow = any(word in each.primitive.name for each in equations(jaxpr) for word in ("while", "callback"))
-    if not rows or is_slow or model.size * (model.size + rows + analysis.work(jaxpr)) > _MOST_PROBING_WORK:
+    if not rows or not _can_probe(model):
         reason = "the model is too costly to probe for linear rows" if rows else "no constraint limits them"
         return True, False, Decision("starts far out too", reason)
     return True, True, Decision("starts beyond those that constraints imply", "some may be missing")
+
+
+def _finds_units(method: Method, facts: Facts) -> bool:
+    is_wanted = isinstance(method, Auto) and facts.space._is_open
+    return is_wanted and 1 < facts.model.size <= SMALL and _can_probe(facts.model, units.POINTS)
+
+
+def _can_probe(model: Model, points: int = 1) -> bool:
+    """Whether it costs little to evaluate the model at so many `points` for each variable."""
+    work = model.size * (model.size + model.count + _work(model))
+    return work <= _MOST_PROBING_WORK and points * work <= _STEP_WORK
+
+
+@recent
+def _work(model: Model) -> float:
+    """That of an evaluation; infinite if the trace does not tell."""
+    if not model.traceable:
+        return np.inf
+    jaxpr = analysis.trace(model).jaxpr
+    is_slow = any(word in each.primitive.name for each in equations(jaxpr) for word in ("while", "callback"))
+    return np.inf if is_slow else analysis.work(jaxpr)
 
 
 def _logarithms(method: Method, facts: Facts, *, opens: bool) -> tuple[Any, Any, Decision]:
@@ -370,6 +404,54 @@ def _population(asked: Method, method: Method, model: Model) -> Decision:
     is_reduced = isinstance(generations, int) and generations != vars(asked.population)["max_generations"]
     usual = "as given" if given(population).keys() & {"size", "max_generations"} else "the usual"
     return Decision(text, "evolution finds little in so many variables" if is_reduced else usual)
+
+
+def _moves(method: Method, facts: Facts) -> tuple[Moves | None, bool, Decision]:
+    """The moves that are judged by values alone, and whether to look for switches."""
+    model, search = facts.model, method.local
+    if not isinstance(method, Auto) or not isinstance(search, SQP | InteriorPoint | BranchAndCut):
+        return None, False, Decision("none", "only auto makes them, beside SQP or the interior-point search")
+    moves, found = None, {}
+    most = int(np.clip(_STEP_WORK / (_work(model) + model.size), *_DESCENT_EVALS))
+    if _may_be_order(facts):
+        moves, found["exchanges"] = Moves(most), "like variables may state an order"
+    elif model.size > SMALL and model.traceable and not facts.space.has_grid:
+        interior = search if isinstance(search, InteriorPoint) else InteriorPoint(**given(search))
+        blocks = _structure(interior, model).blocks
+        if blocks is not None:
+            found["blocks"] = f"the variables fall into {blocks.max() + 1} blocks"
+        elif not model.eq_names:
+            blocks, found["single variables"] = np.arange(model.size), f"over {SMALL}, and no equality"
+        moves = None if blocks is None else Moves(most, blocks.astype(np.int32).tobytes())
+    is_holding = method.starts > 1 and not isinstance(search, BranchAndCut)
+    if is_holding and _can_probe(model, switches.POINTS) and switches.are_possible(model):
+        found["flips"] = "the model may jump at a bound"
+    reason = "; ".join(found.values()) or "the model shows no order, blocks or switches"
+    return moves, "flips" in found, Decision(", ".join(found) or "none", reason)
+
+
+def _may_be_order(facts: Facts) -> bool:
+    """Whether the model ranks its variables, or has several on one grid whose derivatives may say little."""
+    model, space = facts.model, facts.space
+    if not space.has_grid:
+        return model.size >= _FEWEST_ALIKE and model.traceable and _ranks(model)
+    if namespace(space) is not np:
+        return not is_smooth(model)
+    is_stepped = (space.step > 0) & (space.width > space.step) & np.isfinite(space.width)
+    traits = np.column_stack([space.lower, space.width, space.step])[is_stepped]
+    kinds, counts = np.unique(traits, axis=0, return_counts=True)
+    may_be = counts >= _FEWEST_ALIKE
+    if not model.traceable or is_smooth(model):  # then they must fill their grid, and be kept apart in pairs
+        may_be &= np.round(kinds[:, 1] / kinds[:, 2]) + 1 == counts
+        may_be &= (2 * model.count >= counts * (counts - 1)) | (not model.traceable)
+    return bool(may_be.any())
+
+
+@recent
+def _ranks(model: Model) -> bool:
+    """Whether its trace has an `argsort`."""
+    jaxpr = analysis.trace(model).jaxpr
+    return any(each.primitive.name == "sort" and len(each.invars) > 1 for each in equations(jaxpr))
 
 
 # After them.

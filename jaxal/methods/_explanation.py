@@ -25,6 +25,7 @@ class Explanation:
         search: The continuous local search.
         derivatives: What that search is given.
         branching: How integer and stepped variables are settled.
+        moves: What is tried beside random starts and hops.
         finisher: A second search, for a best point that the first could not verify.
         check: What an answer must pass to be CONVERGED.
         stop: Whether the runs stop together.
@@ -38,6 +39,7 @@ class Explanation:
     search: Decision
     derivatives: Decision
     branching: Decision
+    moves: Decision
     finisher: Decision
     check: Decision
     stop: Decision

@@ -73,7 +73,7 @@ class SQPSolver(Solver):
     ) -> _State:
         space, x, normals, rows = search.space, start.x, None if previous is None else previous.normals, None
         if previous is not None and normals is not None:
-            is_random = (start.merit == jnp.inf) & ~search._hint.is_warm
+            is_random = (start.merit == jnp.inf) & ~search._hint.is_warm & ~jnp.any(start.held)
             x = reflection.reflect(x, normals, previous.iterate.point, space, is_random)
         iterate = first_iterate(
             x,
