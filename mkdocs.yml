@@ -25,6 +25,7 @@ nav:
   - Methods:
       - methods/auto.md
       - methods/local.md
+      - methods/cmaes.md
       - methods/*.md
   - Measurements:
       - performance.md

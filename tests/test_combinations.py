@@ -14,9 +14,14 @@ from sweeps import slow_but
 import jaxal
 
 OUTERS, POPULATIONS, LOCALS = jaxal.outer.__all__, jaxal.population.__all__, jaxal.local.__all__
+KEEPING = [name for name in POPULATIONS if name != "CMAES"]  # their members live on from round to round
 CASES = [
-    (outer, POPULATIONS[(i + j) % len(POPULATIONS)], local, "float32" if (i - j) % 3 == 0 else "float64")
+    (outer, KEEPING[(i + j) % len(KEEPING)], local, "float32" if (i - j) % 3 == 0 else "float64")
     for i, outer in enumerate(OUTERS)
+    for j, local in enumerate(LOCALS)
+]
+RESTARTING = [
+    (OUTERS[j % len(OUTERS)], "CMAES", local, "float32" if j % 3 == 0 else "float64")
     for j, local in enumerate(LOCALS)
 ]
 LOWER, UPPER, BUDGET = np.array([-2, -3, 1]), np.array([2, 4, 1]), 60_000
@@ -30,10 +35,14 @@ def model(x):
 def test_every_pair_of_parts_meets_and_every_part_runs_in_float32():
     kinds = [OUTERS, POPULATIONS, LOCALS, ["float32", "float64"]]
     for a, b in itertools.combinations(range(4), 2):
-        assert {(case[a], case[b]) for case in CASES} == set(itertools.product(kinds[a], kinds[b]))
+        assert {(case[a], case[b]) for case in CASES + RESTARTING} == set(
+            itertools.product(kinds[a], kinds[b])
+        )
 
 
-@pytest.mark.parametrize(("outer", "population", "local", "dtype"), slow_but(CASES, *CASES[::14]))
+@pytest.mark.parametrize(
+    ("outer", "population", "local", "dtype"), slow_but(CASES + RESTARTING, *CASES[::14])
+)
 def test_parts_solve_a_mixed_integer_problem_together(outer, population, local, dtype):
     method = jaxal.Method(
         outer=getattr(jaxal.outer, outer)(),

@@ -71,3 +71,11 @@ def test_predictive_control_matches_slsqp_and_gains_by_its_warm_starts(picture):
         lambda plan: at(plan)[0], np.zeros(script.HORIZON), bounds=bounds, constraints=limit, tol=1e-10
     )
     assert_allclose(results.fun[5], peer.fun, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_large_population_finds_what_a_small_one_misses(picture):
+    script = example("large_population")
+    swept, (small, large) = script.main(picture, seeds=4, members=(32, 1024))
+    assert small <= 0.25 < 0.75 <= large
+    assert_allclose(swept.results[-1].x, script.CENTRE, atol=0.02)

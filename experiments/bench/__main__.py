@@ -19,6 +19,7 @@ SECTIONS = {
     "costly": _comparison.costly,
     "fronts": _comparison.fronts,
     "genetic": _comparison.genetic,
+    "cmaes": _comparison.cmaes,
     "sharing": _scaling.sharing,
     "limit": _scaling.limit,
     "growth": _scaling.growth,

@@ -1,5 +1,6 @@
 """The sections that set jaxal beside its peers."""
 
+import functools
 import statistics
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from matplotlib.figure import Figure
 
 from experiments._bars import bars
 from experiments._study import table
-from experiments.bench import _costly, _fronts
+from experiments.bench import _costly, _fronts, _strategies
 from experiments.bench._cases import EQ_TOL, INEQ_TOL, RULE, cases, solvable
 from experiments.bench._lab import RUNS, Lab
 from experiments.bench._measures import Record
@@ -149,6 +150,26 @@ def genetic(lab: Lab) -> None:
     rows = [[name, f"{rate / 1e6:.3g}"] for name, rate in rates.items()]
     note = f"g07, {RUNS} seeds of {MEMBERS} members and {budget:,} evaluations."
     table("A genetic algorithm alone", ["Solver", "Million evaluations a second"], rows, note)
+
+
+def cmaes(lab: Lab) -> None:
+    """The evaluations a second of CMA-ES, beside those of evosax's."""
+    rows = []
+    for members, generations in lab.pick([(100, 5)], [(1000, 200), (100_000, 10)]):
+        for x64 in lab.pick([True], [True, False]):
+            rate = functools.partial(
+                lab.measure, "strategy", members=members, generations=generations, x64=x64
+            )
+            ours = rate(solver="ours")["rate"]
+            theirs = max(rate(solver="theirs", generator=g)["rate"] for g in ("threefry2x32", "philox4x32"))
+            figures = f"{ours / 1e6:.3g}", f"{theirs / 1e6:.3g}", f"{ours / theirs:.1f}x"
+            rows.append([f"{members:,}", "float64" if x64 else "float32", *figures])
+    header = ["Members", "Precision", "jaxal", "evosax", "Faster by"]
+    note = (
+        f"Million evaluations a second of one run on Rosenbrock's function of {_strategies.VARIABLES} "
+        "variables. evosax has the faster of JAX's default keys and Philox's."
+    )
+    table("CMA-ES", header, rows, note)
 
 
 def control(lab: Lab) -> None:

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.bench import _costly, _peers
+from experiments.bench import _costly, _peers, _strategies
 from experiments.bench._cases import cases
 
 Record = dict[str, Any]
@@ -237,6 +237,15 @@ def bare(problem: str) -> Record:
         return _typical(lambda: program(x).block_until_ready()) / (points * repeats)
 
     return {"seconds": min(cost(x, 0), cost(x.T.copy(), 1))}
+
+
+def strategy(solver: str, members: int, generations: int, generator: str = "threefry2x32") -> Record:
+    """The evaluations a second of one of the runs of `_strategies`, once compiled."""
+    import jax
+
+    run, key = getattr(_strategies, solver)(members, generations), jax.random.key(0, impl=generator)
+    fun, nfev = jax.device_get(run(key))
+    return {"fun": float(fun), "rate": int(nfev) / _typical(lambda: jax.device_get(run(key)))}
 
 
 def fronts(**options: Any) -> Record:
