@@ -80,7 +80,10 @@ def report(problems: list[str], scores: dict[str, list[Score]]) -> None:
 def main() -> None:
     """Run the study."""
     parser, methods = command_line(__doc__), [name for name in jaxal.methods.__all__ if name != "local"]
-    parser.add_argument("--methods", nargs="+", choices=methods, default=methods, help="(default: all)")
+    usual = [name for name in methods if name != "cmaes"]
+    parser.add_argument(
+        "--methods", nargs="+", choices=methods, default=usual, help="(default: auto and the papers')"
+    )
     options = parser.parse_args()
     study = Study(options)
     # No feasible point of g20 is known, so no run on it can succeed.

@@ -41,6 +41,7 @@ RETURNED = [
 KINDS = (jaxal.parts.Outer, jaxal.parts.Population, jaxal.parts.Local)
 TUNABLE = (
     jaxal.outer.Scaled,
+    jaxal.population.CMAES,
     jaxal.population.DifferentialEvolution,
     jaxal.local.SQP,
     jaxal.local.InteriorPoint,

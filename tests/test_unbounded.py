@@ -21,7 +21,7 @@ OPEN = Problem(bowl, lower=[0, -np.inf, -np.inf], upper=np.inf, ineq=lambda x, d
 
 
 @pytest.mark.parametrize(
-    "method", slow_but(["auto", "em", "fish", "hgpsal", "ied", "lude"], "auto", "hgpsal")
+    "method", slow_but(["auto", "cmaes", "em", "fish", "hgpsal", "ied", "lude"], "auto", "hgpsal")
 )
 def test_every_method_reaches_far_beyond_the_first_sample(method):
     result = jaxal.solve(OPEN, method, args=np.array([-3.0, -700, 1]), seeds=2)
