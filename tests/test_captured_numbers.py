@@ -157,17 +157,18 @@ def test_a_sign_that_decides_a_choice_leads_to_another_program():
 
 
 def test_a_lambda_made_in_a_loop_compiles_once_and_each_has_its_own_answer():
-    def solve(centre, limit):
+    def solve(centre, limit, **more):
         problem = jaxal.Problem(
             lambda x: jnp.sum((x - centre) ** 2), x0=[0.0, 0], ineq=lambda x: x.sum() - limit
         )
-        return np.asarray(jaxal.solve(problem, seeds=1).x)
+        return np.asarray(jaxal.solve(problem, seeds=1, **more).x)
 
     solve(np.array([1.0, 1]), 1.0)
     with nothing_compiles():
         for centre, limit in [([0.0, 0], 2.0), ([3.0, -1], 0.0), ([2.0, 5], -1.0)]:
             nearest = np.array(centre) - max(sum(centre) - limit, 0) / 2
             np.testing.assert_allclose(solve(np.array(centre), limit), nearest, atol=1e-5)
+        np.testing.assert_allclose(solve(np.ones(2), 1.0, multipliers=([1.0], None)), 0.5, atol=1e-5)
 
 
 @SLOW

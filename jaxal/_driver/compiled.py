@@ -20,7 +20,7 @@ from jaxal._driver.watch import Watch
 from jaxal._result.job import Job
 from jaxal._result.result import Result
 from jaxal._run.agreement import first_tally
-from jaxal._run.state import Outcome
+from jaxal._run.state import Inputs, Outcome
 
 # With this many runs and this much working memory, a device's kernels move megabytes each, which takes longer
 # than their launch. A wider batch would be no faster a run, and more of it would wait for the slowest.
@@ -53,19 +53,25 @@ class Share(NamedTuple):
             self.at_once if self.site.by_core else self._slots * len(self.site.devices)
         )
 
+    @property
+    def _inputs(self) -> list[Inputs]:
+        return [job.inputs.complete(job.plan.model) for job in self.jobs]
+
     def program(self) -> Program:
         """The program, compiled on first use."""
         job = self.jobs[0]
         if self.site.by_core:
-            return cpu.program(job.plan, Packing.of(job.inputs), self.site.devices[0])
+            return cpu.program(
+                job.plan, Packing.of(job.inputs.complete(job.plan.model)), self.site.devices[0]
+            )
         members = job.method._members(job.inputs.space.size)
         spread = batch.Spread.of(self.site.devices, max(1, len(self.seeds)), self._slots, members)
-        inputs = Packing.of_settings([each.inputs for each in self.jobs])
+        inputs = Packing.of_settings(self._inputs)
         return batch.program(job.plan, inputs, spread, len(self.jobs) if inputs.varying else 1)
 
     def table(self, program: Program, watch: Watch, box: BlackBox | None = None) -> RunTable:
         """The runs before they begin."""
-        inputs = [program.segment.inputs.pack(job.inputs, np) for job in self.jobs]
+        inputs = [program.segment.inputs.pack(each, np) for each in self._inputs]
         x0 = np.asarray(self.jobs[0].inputs.x0)
         if isinstance(program, batch.Batch):
             return DeviceTable(

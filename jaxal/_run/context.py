@@ -104,6 +104,7 @@ class Context:
             (state.round == 0)
             & (state.searches == 0)
             & self._has_x0(state.seed)
+            & self.inputs.has_multipliers
             & jnp.isfinite(jnp.sum(first))
         )
         return Hint(

@@ -223,7 +223,10 @@ class Run(Context):
     def _first_outer(self, points: Point, task: Task) -> Any:
         outer, given = self._method.outer, self.inputs.multipliers
         state = outer.init(points, task.eq_tol, task.ineq_tol)
-        return state if given is None else outer.with_multipliers(state, jax.tree.map(jnp.nan_to_num, given))
+        if given is None:
+            return state
+        warm = outer.with_multipliers(state, jax.tree.map(jnp.nan_to_num, given))
+        return select(self.inputs.has_multipliers, warm, state)
 
     def _sample(self, state: State, key: Array, first: Array | bool) -> _Proposal:
         """The points that open a round. In the `first`, `x0` is among them and becomes the incumbent."""

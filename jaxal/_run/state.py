@@ -67,6 +67,14 @@ class Inputs(NamedTuple):
     ledger: Ledger | None = None  # what an earlier search has spent and found
     extent: Extent | None = None  # for a method that starts far out where a bound is missing
     accelerated: list[Any] | None = None  # the `parts` of `Plan.accelerated`
+    has_multipliers: Any = np.True_  # False where `multipliers` only hold their place
+
+    def complete(self, model: Model) -> "Inputs":
+        """These with a place for multipliers, so that one program serves calls with and without them."""
+        if self.multipliers is not None:
+            return self
+        blank = (np.zeros(len(names), model.dtype) for names in (model.ineq_names, model.eq_names))
+        return self._replace(multipliers=Multipliers._make(blank), has_multipliers=np.False_)
 
     @property
     def independent(self) -> "Inputs":
