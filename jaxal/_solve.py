@@ -13,12 +13,13 @@ from jaxal._base.names import with_cures
 from jaxal._base.pytree import transformed
 from jaxal._blackbox import host_callback
 from jaxal._blackbox.opening.traced import Runner, after_opening
-from jaxal._driver import memory
+from jaxal._driver import eager, memory
+from jaxal._driver.bar import compiling
 from jaxal._driver.jobs import run_jobs
 from jaxal._driver.progress import Progress
 from jaxal._prepare import USUAL_SEEDS, as_method, prepare
 from jaxal._problem.problem import Problem
-from jaxal._result.job import assemble
+from jaxal._result.job import Job, assemble
 from jaxal._result.result import Result
 from jaxal._run.method import Method
 from jaxal._run.state import Inputs
@@ -113,26 +114,31 @@ def solve(
             f"solve is under a JAX transformation such as jit, vmap or grad, where it cannot return to "
             f"the host for {' and '.join(asked)}; leave that out, or call solve from Python"
         )
-    job = prepare(
-        problem,
-        method,
-        seeds=seeds,
-        key=key,
-        args=args,
-        x0=x0,
-        multipliers=multipliers,
-        max_evals=max_evals,
-        eq_tol=eq_tol,
-        ineq_tol=ineq_tol,
-        target=target,
-        history=history,
-        devices=devices,
-        catch=catch,
-    )
-    if not is_traced:
-        return run_jobs([job], devices=devices, **for_host)[0]
+    with compiling(progress):
+        job = prepare(
+            problem,
+            method,
+            seeds=seeds,
+            key=key,
+            args=args,
+            x0=x0,
+            multipliers=multipliers,
+            max_evals=max_evals,
+            eq_tol=eq_tol,
+            ineq_tol=ineq_tol,
+            target=target,
+            history=history,
+            devices=devices,
+            catch=catch,
+        )
+        if not is_traced:
+            return run_jobs([job], devices=devices, **for_host)[0]
+        return _transformed(job, devices, progress)
+
+
+def _transformed(job: Job, devices: Any, progress: bool | None) -> Result:
     job = job._replace(seeds=jnp.asarray(job.seeds))
-    if not problem.traceable:
+    if not job.problem.traceable:
         (job, host), devices = host_callback.traced(job), None
     run: Runner = functools.partial(
         traced.outcomes,
@@ -143,9 +149,11 @@ def solve(
     )
     if job.opens:
         run = after_opening(job, host, run)
+    if is_eager := eager.is_eager(job):
+        run = functools.partial(eager.outcomes, job, progress)
 
     def result(inputs: Inputs, seeds: Any) -> Result:
         given = job._replace(inputs=inputs, seeds=seeds)
-        return assemble(given, rule.traced_outcomes(given, run))
+        return assemble(given, rule.traced_outcomes(given, run, is_eager=is_eager))
 
     return placement.on_automatic_axes(result, job.plan.model)(job.inputs, job.seeds)

@@ -88,6 +88,18 @@ def transformed() -> bool:
         return here != jex.get_opaque_trace_state()
 
 
+def concrete(tree: T) -> T:
+    """The same with NumPy's arrays wherever the values are known, as under `grad` called from Python."""
+
+    def of_leaf(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        if isinstance(value, jax.Array) and isinstance(value.dtype, np.dtype) and value.is_fully_addressable:
+            return np.asarray(value)
+        return leaf if value is None else value
+
+    return jax.tree.map(of_leaf, tree)
+
+
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     is_scalar = isinstance(condition, jax.Array) and condition.shape == () and condition.dtype == bool

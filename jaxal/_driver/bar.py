@@ -1,14 +1,18 @@
 """The progress bar."""
 
+import contextlib
+import contextvars
 import sys
 import threading
+import time
 from typing import Any, Self
 
 import numpy as np
 
 from jaxal._driver.progress import Progress
 
-_LONG_SECONDS = 1.0
+_LONG_SECONDS, _BRIEF_SECONDS = 1.0, 0.1
+_OUTER: contextvars.ContextVar["Bar | None"] = contextvars.ContextVar("bar", default=None)
 
 
 def _watched() -> bool:
@@ -17,34 +21,55 @@ def _watched() -> bool:
     return hasattr(ipython, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
+def compiling(wanted: bool | None) -> contextlib.AbstractContextManager[Any]:
+    """Tell a person who waits that a call is tracing or compiling, for as long as no other bar is shown."""
+    return contextlib.nullcontext() if wanted is False else Bar(None, None, None)
+
+
 class Bar:
-    """A progress bar on standard error, as a context manager.
+    """A progress bar on standard error, as a context manager. It takes the place of one without runs.
 
     Args:
         wanted: True shows it at once and leaves it; None shows it only to a person, while a long call lasts.
     """
 
-    def __init__(self, wanted: bool | None, title: str | None, runs: int, unit: str = "runs") -> None:
+    def __init__(self, wanted: bool | None, title: str | None, runs: int | None, unit: str = "runs") -> None:
         self._wanted, self._title, self._runs, self._unit = wanted, title or "", runs, unit
         self._fields: dict[str, Any] = {"completed": 0, "description": "compiling"}
         self._display: Any = None
         self._timer: threading.Timer | None = None
 
     def __enter__(self) -> Self:
-        if self._wanted:
-            self._open()
-        elif self._wanted is None and _watched():
-            # The calling thread may be compiling when the time comes.
-            self._timer = threading.Timer(_LONG_SECONDS, self._open)
-            self._timer.start()
+        self._outer, self._began = _OUTER.get(), time.monotonic()
+        if self._outer is not None:
+            self._began = self._outer._began
+            self._outer._stop()
+        self._token = _OUTER.set(self if self._runs is None else None)
+        self._start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stop()
+        _OUTER.reset(self._token)
+        if self._outer is not None:
+            self._outer._start()
+
+    def _start(self) -> None:
+        if self._wanted:
+            self._open()
+        elif self._wanted is None and _watched():
+            # The calling thread may be compiling when the time comes. What follows the runs is often brief.
+            wait = max(self._began + _LONG_SECONDS - time.monotonic(), _BRIEF_SECONDS)
+            self._timer = threading.Timer(wait, self._open)
+            self._timer.start()
+
+    def _stop(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
             self._timer.join()
         if self._display is not None:
             self._display.stop()
+        self._timer = self._display = None
 
     @property
     def active(self) -> bool:
@@ -67,12 +92,11 @@ class Bar:
     def _open(self) -> None:
         from rich import console, progress
 
+        count = "" if self._runs is None else "{task.completed}/{task.total} " + self._unit + ", "
         display = progress.Progress(
             progress.TextColumn("{task.fields[title]}", markup=False),
             progress.BarColumn(bar_width=16),
-            progress.TextColumn(
-                "{task.completed}/{task.total} " + self._unit + ", {task.description}", markup=False
-            ),
+            progress.TextColumn(count + "{task.description}", markup=False),
             progress.TimeElapsedColumn(),
             console=console.Console(stderr=True),
             transient=not self._wanted,
