@@ -277,6 +277,15 @@ def test_a_tpus_linear_solve_keeps_rows_of_any_scale():
     np.testing.assert_allclose(jax.jit(linear._by_reflections)(matrix, matrix @ x), x, rtol=1e-11)
 
 
+@pytest.mark.parametrize("size", [1, 7])
+def test_plain_elimination_solves_a_definite_matrix_and_no_other(size):
+    rng, solve = np.random.default_rng(0), jax.jit(linear.solve_by_elimination)
+    root, x = rng.normal(size=(size, size)), rng.normal(size=(size, 2))
+    matrix = root @ root.T + np.eye(size)
+    np.testing.assert_allclose(solve(matrix, matrix @ x), x, rtol=1e-11)
+    assert np.isnan(solve(matrix - 1.001 * np.linalg.eigvalsh(matrix)[0] * np.eye(size), x)).all()
+
+
 def precisions(module):
     """Those of a program's matrix products. An accelerator's default keeps about three digits."""
     products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]

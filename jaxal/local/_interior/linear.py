@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxal._base.linear import solve_square
+from jaxal._base.kernels import LARGEST_PRODUCT, as_one_kernel
+from jaxal._base.linear import solve_by_elimination, solve_square
 from jaxal.local._interior import lbfgs
 from jaxal.local._interior.banded import cholesky_solve
 from jaxal.local._interior.derivatives import Derivatives, transpose_times
@@ -22,7 +23,14 @@ from jaxal.local._interior.structure import Structure
 
 
 def solve(
-    structure: Structure, at: Derivatives, diagonal: Array, weights: Array, a: Array, b: Array
+    structure: Structure,
+    at: Derivatives,
+    diagonal: Array,
+    weights: Array,
+    a: Array,
+    b: Array,
+    *,
+    native: bool = False,
 ) -> Array:
     """d for each row of `a` and `b`, with Δ the `diagonal` and D the `weights`; NaN if K is not definite."""
     jacobian, dense_rows = at.jacobian, structure.dense_rows
@@ -36,7 +44,7 @@ def solve(
         b = b.at[:, dense_rows].set(0)
     right = -(a + jax.vmap(lambda row: transpose_times(structure, jacobian, weights * row))(b)).T
     if not terms:
-        return _solve_factorised(structure, at, diagonal, weights, right).T
+        return _solve_factorised(structure, at, diagonal, weights, right, native=native).T
 
     all_rows, middles, all_shifts = zip(*terms, strict=True)
     rows, shifts = jnp.concatenate(all_rows), jnp.concatenate(all_shifts)
@@ -47,7 +55,13 @@ def solve(
 
 
 def _solve_factorised(
-    structure: Structure, at: Derivatives, diagonal: Array, weights: Array, right: Array
+    structure: Structure,
+    at: Derivatives,
+    diagonal: Array,
+    weights: Array,
+    right: Array,
+    *,
+    native: bool = False,
 ) -> Array:
     """K⁻¹ `right`, for the part of K that is factorised."""
     (first, second), (sparse, dense) = structure.pairs, at.jacobian
@@ -59,4 +73,7 @@ def _solve_factorised(
     matrix = jnp.diag(diagonal) + dense.T @ (weights[structure.dense_rows][:, None] * dense)
     if structure.exact and structure.hessian is None:
         matrix += at.hessian
-    return cholesky_solve(matrix.at[structure.entries].add(entries) if entries.size else matrix, right)
+    matrix = matrix.at[structure.entries].add(entries) if entries.size else matrix
+    if native and len(matrix) ** 3 <= LARGEST_PRODUCT:  # without LAPACK, the whole run can be one kernel
+        return as_one_kernel(solve_by_elimination, matrix, right)
+    return cholesky_solve(matrix, right)

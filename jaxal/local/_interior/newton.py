@@ -61,7 +61,7 @@ def plan(structure: Structure, iterate: Iterate, search: Search) -> tuple[Iterat
     barrier, y, n = iterate.barrier, iterate.multipliers, iterate.lower.size
     rounding, high = _bands(structure, iterate, search)
     r = residual(iterate, iterate.values, barrier.slacks, high)
-    parts, compliance = _directions(structure, iterate, r)
+    parts, compliance = _directions(structure, iterate, r, native=search._native)
 
     def direction(mu: Array, smoothing: Array) -> _Direction:
         shares = mu, smoothing / iterate.smoothing - 1
@@ -124,7 +124,9 @@ def _bands(structure: Structure, iterate: Iterate, search: Search) -> tuple[Arra
     return rounding, kkt.band_top(aim, kkt.margin(aim.dtype) * rounding, iterate.is_equality, least=aim / 2)
 
 
-def _directions(structure: Structure, iterate: Iterate, r: Array) -> tuple[_Direction, Array]:
+def _directions(
+    structure: Structure, iterate: Iterate, r: Array, *, native: bool
+) -> tuple[_Direction, Array]:
     """As rows, the step for μ = 0 and its derivatives in μ and in the log of the kinks' width. Also C."""
     barrier, at, scales, y = iterate.barrier, iterate.derivatives, iterate.scales, iterate.multipliers
     n, free, safeguards = iterate.lower.size, iterate.free, iterate.safeguards
@@ -146,7 +148,7 @@ def _directions(structure: Structure, iterate: Iterate, r: Array) -> tuple[_Dire
         rows.append((at.drift[0], jnp.zeros_like(y), at.drift[1][1:], jnp.zeros_like(push)))
     on_x, on_w, residuals, gradients = map(jnp.stack, zip(*rows, strict=True))
     b = residuals + give[None] * on_w
-    dx = jnp.where(free[None], linear.solve(structure, at, diagonal, weights, on_x, b), 0)
+    dx = jnp.where(free[None], linear.solve(structure, at, diagonal, weights, on_x, b, native=native), 0)
     moved = jax.vmap(lambda row: times(structure, at.jacobian, row))(dx)
     dy = weights[None] * (moved + b)
     dw = give[None] * (dy - on_w)
