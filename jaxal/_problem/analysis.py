@@ -9,6 +9,7 @@ import jax
 import jax.extend.core as jex
 
 from jaxal._base.caches import recent
+from jaxal._base.kernels import equations
 from jaxal._problem.model import Model
 
 T = TypeVar("T")
@@ -16,7 +17,7 @@ T = TypeVar("T")
 _FACTORISATIONS = frozenset(("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve"))
 
 LIBRARY_SPEED = 16  # multiplications that BLAS makes in the time of one elementwise operation, roughly
-_LOOP_TURNS = 100  # a guess for a loop whose length is not known
+LOOP_TURNS = 100  # a guess for a loop whose length is not known
 
 
 @recent
@@ -37,6 +38,11 @@ def finding(analyse: Callable[..., T]) -> Callable[..., T]:
     return find
 
 
+def has_loop(model: Model) -> bool:
+    """Whether the model has a `while_loop`, as a solver does."""
+    return any(equation.primitive.name == "while" for equation in equations(trace(model).jaxpr))
+
+
 def work(jaxpr: Any) -> float:
     """An estimate of the time that a jaxpr takes, in elementwise operations."""
     return sum(map(_work, jaxpr.eqns))
@@ -47,7 +53,7 @@ def _work(equation: Any) -> float:
     if name == "custom_linear_solve":
         return work(equation.params["jaxprs"].solve.jaxpr)
     if inner and "scatter" not in name and name != "reduce":
-        turns = _LOOP_TURNS if name == "while" else equation.params.get("length", 1)
+        turns = LOOP_TURNS if name == "while" else equation.params.get("length", 1)
         return turns * sum(map(work, inner))
     size = max((elements(result) for result in equation.outvars), default=0)
     if name == "dot_general":

@@ -22,7 +22,7 @@ from jaxal._base.pytree import select
 from jaxal._run import searching, starts, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Ledger, Task
-from jaxal._run.local import Local
+from jaxal._run.local import Local, Start
 from jaxal._run.search import Search
 from jaxal._run.state import REFINE, START, UPDATE, State
 from jaxal._run.status import Status
@@ -33,6 +33,7 @@ class Starts(NamedTuple):
 
     is_due: Array
     x: Array
+    held: Array  # the variables that stay as they are in `x`
     is_polish: Array  # whether the first place begins at the run's best point
     is_warm: Array  # whether it begins near a solution
     multipliers: Array  # those of that solution
@@ -45,7 +46,9 @@ class Wide(Local):
     `start` leaves all places free, and `step` makes a stretch of iterations. Its solution and certificate
     are those of the best search that ended in that stretch. Beside its own fields its state has
 
-        ends          each place's entry for `Report.outcomes`, or NaN if no search has just ended there;
+        has_ended     whether a search has just ended in each place;
+        ends          their entries for `Report.outcomes`; NaN for the others, and for one that got stuck;
+        searched      how many whole searches the run has made;
         is_polishing  whether the first place's latest search is a polish.
 
     Attributes:
@@ -77,14 +80,14 @@ def turn(run: Context, state: State) -> State:
 
     assert state.verified is not None
     assert state.ended is not None
-    has_ended = ~jnp.isnan(inner.ends)
+    has_ended = inner.has_ended
     polished = jnp.where(inner.is_polishing & has_ended[0], ledger.best.fun, state.verified.polished)
     verified = state.verified._replace(polished=polished)
     count = jnp.sum(has_ended, dtype=jnp.int32)
     ended = jnp.minimum(state.ended + count, places)
     state = state._replace(
         phase=jnp.where(ended >= wide.searches_per_round, jnp.int32(UPDATE), jnp.int32(REFINE)),
-        searched=state.searched + count,
+        searched=inner.searched,
         ended=ended,
         outcomes=jnp.where(has_ended | (state.phase == START), inner.ends, state.outcomes),
         verified=verified,
@@ -113,17 +116,19 @@ def _starts(run: Context, wide: Wide, state: State, key: Array) -> Starts:
     is_first = (state.round == 0) & (state.phase == START)
     x0_first = is_first & run._has_x0(state.seed)
 
-    def start(index: Array, key: Array) -> Array:
+    def start(index: Array, key: Array) -> Start:
         given = state.members, state.ledger, key, search, x0_first, run.inputs.extent
-        return starts.choose(index, places, *given).x
+        return starts.choose(index, places, *given)
 
-    x = jax.vmap(start)(indices(places), jax.random.split(key, places))
+    chosen = jax.vmap(start)(indices(places), jax.random.split(key, places))
     is_polish = ~is_first & verification.needs_polish(state.verified, best, search._task)
+    first = select(is_polish, starts.polish(best, search.space), jax.tree.map(lambda rows: rows[0], chosen))
     certificate, hint = state.verified.certificate, search._hint
     is_given = is_first & hint.is_warm
     return Starts(
         is_due=wide.free(state.local, state.ledger, search._task),
-        x=with_row(x, 0, jnp.where(is_polish, best.x, x[0])),
+        x=with_row(chosen.x, 0, first.x),
+        held=with_row(chosen.held, 0, first.held),
         is_polish=is_polish,
         is_warm=is_polish | is_given,
         multipliers=jnp.where(is_given, hint.multipliers, 0),

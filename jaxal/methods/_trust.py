@@ -23,6 +23,7 @@ from jaxal.local import InteriorPoint
 from jaxal.local._integers.cutting import BranchAndCut
 from jaxal.local._integers.cutting.schema import schema
 from jaxal.local._interior.structure import structure
+from jaxal.local._newton import WideNewton, kinks
 
 # Functions that close over tracers have no lasting model, and must not be kept alive themselves.
 _REFUTED: weakref.WeakKeyDictionary[Functions, dict[Any, list[Analysis]]] = weakref.WeakKeyDictionary()
@@ -51,9 +52,13 @@ def refutes(functions: Functions, model: Model, searches: Any, inputs: Inputs) -
 
 def claims_of(model: Model, searches: Any) -> Iterator[Claim]:
     """All that a pytree of `searches` relies on."""
-    for search in jax.tree.leaves(searches, lambda part: isinstance(part, InteriorPoint | BranchAndCut)):
+    for search in jax.tree.leaves(
+        searches, lambda part: isinstance(part, InteriorPoint | BranchAndCut | WideNewton)
+    ):
         if isinstance(search, InteriorPoint):
             yield from structure(model, search.derivatives, search.hessian).claims
+        elif isinstance(search, WideNewton):
+            yield from kinks.claims_of(model)
         elif isinstance(search, BranchAndCut) and (rows := schema(model, search.inner.derivatives)):
             yield from rows.claims
             yield from claims_of(model, search.inner)

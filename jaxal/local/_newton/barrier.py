@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxal._run import kkt
+from jaxal.local._newton import kinks
 from jaxal.local._newton.iterate import Iterate
 from jaxal.local._newton.problem import Problem
 from jaxal.local._newton.rows import Rows, times
@@ -17,6 +18,10 @@ from jaxal.local._newton.rows import Rows, times
 _CAP_ROOM = 10  # a cap is kept this many times its multiplier, and changes by at most this factor at once
 _FIRST_DUAL = 0.1  # of its cap, at most: nearer to it, a violated row would give the step no curvature
 _DUAL_SPREAD = 1e3  # a dual stays within this factor of μ / s, its value on the central path
+# Of the tolerance that an aim leaves unused. Rows with no interior, as x <= 0 beside the bound x >= 0, are
+# violated and pull with most of any cap. So a cap stops growing once its row is this near.
+_NEGLIGIBLE = 0.01
+_FLATTEST = 1e-3  # of |v|
 
 
 class Barrier(NamedTuple):
@@ -25,6 +30,7 @@ class Barrier(NamedTuple):
     fun: Array
     constraints: Array
     gradient: Array
+    price: Array | None  # of the kinks' width, which is part of the gradient
     jacobian: Array  # of the constraints
     hessian: Array  # of the Lagrangian
     scales: Array  # of the variables; 0 for one that may not move
@@ -34,6 +40,8 @@ class Barrier(NamedTuple):
     rounding: Array  # its rounding error
     limits: Array  # what it is measured from
     v: Array
+    is_idle: Array  # whether a row holds, and no free variable moves it
+    is_met: Array  # whether that is so, or v is as good as 0
     excess: Array
     slack: Array
     headroom: Array  # from its dual to its cap; infinite for the box
@@ -43,10 +51,15 @@ def pose(problem: Problem, iterate: Iterate) -> tuple[Iterate, Barrier]:
     """The barrier problem at the iterate's point, and the iterate with parameters and duals that suit it."""
     rows, x, is_new = problem.rows, iterate.x, iterate.iteration == 0
     multipliers, _ = rows.gather(iterate.duals)
-    values, (jacobian, hessian) = problem.values(x), problem.derivatives(x, iterate.upper, multipliers)
+    values, jacobian, hessian = problem.derivatives(x, iterate.upper, multipliers, iterate.majorisation)
+    gradient, price = jacobian[0], None
+    if problem.is_smoothed:
+        price = kinks.price(jacobian, multipliers)
+        gradient = jnp.concatenate([gradient[:-1], gradient[-1:] + price])
     is_free = (iterate.lower < x) & (x < iterate.upper)
     scales = jnp.where(is_free, problem.scales(x), 0)
-    norms = kkt.scale(times(jnp.abs(jacobian), scales))
+    norms = times(jnp.abs(jacobian), scales)
+    is_constant, norms = rows.spread(norms[1:], signed=False) == 0, kkt.scale(norms)
     slope, norms = norms[:1], rows.spread(norms[1:], jnp.where(is_free, scales, 1), signed=False)
 
     rounding = kkt.rounding(lambda sizes: times(jnp.abs(jacobian[1:]), sizes), x, scales, values[1:])
@@ -59,10 +72,15 @@ def pose(problem: Problem, iterate: Iterate) -> tuple[Iterate, Barrier]:
     )
     limits = jnp.concatenate([high, upper, minus_lower])
     v = rows.spread(values[1:], x) - limits
+    tolerances = kkt.tolerances(problem.task, rows.is_equality)
+    is_idle = rows.is_elastic & is_constant & (v + limits <= tolerances)
+    is_met = is_idle | (jnp.abs(v) <= _NEGLIGIBLE * (tolerances - aims))
 
     unit = jnp.where(is_new, slope, 1)
     mu, first_slope = unit * iterate.mu, jnp.where(is_new, slope, iterate.first_slope)
-    caps, duals = _caps(rows, iterate, multipliers, iterate.penalty * slope / norms)
+    # Far from its limit a row may be all but flat, as an exponential is. That must not make its cap huge.
+    least = iterate.penalty * slope / jnp.maximum(norms, _FLATTEST * jnp.abs(v))
+    caps, duals = _caps(rows, iterate, multipliers, least, is_met)
     excess, slack = rows.excess_and_slack(v, mu, caps)
     central, least_headroom = mu / slack, mu / excess / _DUAL_SPREAD
     first = jnp.where(rows.is_elastic, jnp.minimum(central, _FIRST_DUAL * caps), central)
@@ -74,7 +92,8 @@ def pose(problem: Problem, iterate: Iterate) -> tuple[Iterate, Barrier]:
     return iterate, Barrier(
         fun=values[:1],
         constraints=values[1:],
-        gradient=jacobian[0],
+        gradient=gradient,
+        price=price,
         jacobian=jacobian[1:],
         hessian=hessian,
         scales=scales,
@@ -84,17 +103,22 @@ def pose(problem: Problem, iterate: Iterate) -> tuple[Iterate, Barrier]:
         rounding=rounding,
         limits=limits,
         v=v,
+        is_idle=is_idle,
+        is_met=is_met,
         excess=excess,
         slack=slack,
         headroom=jnp.maximum(caps - duals, least_headroom),
     )
 
 
-def _caps(rows: Rows, iterate: Iterate, multipliers: Array, least: Array) -> tuple[Array, Array]:
+def _caps(
+    rows: Rows, iterate: Iterate, multipliers: Array, least: Array, is_met: Array
+) -> tuple[Array, Array]:
     """The caps, which follow the multipliers whenever a barrier problem begins, and the duals under them."""
     old, pulls = iterate.caps, rows.spread(multipliers)
     caps = jnp.maximum(_CAP_ROOM * jnp.abs(pulls), least)
-    caps = jnp.where(iterate.iteration == 0, caps, jnp.clip(caps, old / _CAP_ROOM, old * _CAP_ROOM))
+    most = jnp.where(is_met, old, old * _CAP_ROOM)
+    caps = jnp.where(iterate.iteration == 0, caps, jnp.clip(caps, old / _CAP_ROOM, most))
     caps = jnp.where(iterate.age == 0, caps, old)
     # The two rows of an equality also pull against each other, with a share of their cap.
     own = jnp.maximum(pulls, 0)

@@ -61,6 +61,6 @@ def bound(problem: Problem, iterate: Iterate, wanted: Array) -> Iterate:
     return iterate._replace(
         lower=lower,
         upper=upper,
-        stage=jnp.where(is_jump & (iterate.stage == ENDED), SEARCHING, iterate.stage),
+        stage=jnp.where(is_jump & (iterate.stage >= ENDED), SEARCHING, iterate.stage),
         failures=jnp.where(is_jump, 0, iterate.failures),
     )

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxal.local._newton.rows import Rows
 
-SEARCHING, LANDING, OPTIMAL, ENDED = range(4)  # the stages of a search
+# The stages of a search. It is stuck if it has failed on a slope that leads down to the run's best point.
+SEARCHING, LANDING, OPTIMAL, ENDED, STUCK = range(5)
 
 # A large barrier smooths small optima away, a weak penalty follows the objective through infeasible ground,
 # and little damping leaps out of the start's basin. So each search draws all three, log-uniformly.
@@ -17,11 +18,19 @@ _FIRST_DAMPINGS = 1.0, 100.0
 _PUSH = 0.01  # a start keeps this share of its barrier from the bounds, in scaled variables
 
 
+class Dive(NamedTuple):
+    """How a search rounds the variables with a grid."""
+
+    leans: Array  # what it adds to each before it rounds
+    floor: Array  # the least μ while any is free, in units of the first |∇f|
+    infeasible: Array  # barrier problems in a row that have ended so
+
+
 class Iterate(NamedTuple):
     """Each search's point and parameters. In a new search μ and the damping are in units of |∇f|."""
 
     x: Array
-    lower: Array  # the bounds, which are finite, and those that were put at discontinuities
+    lower: Array  # the bounds, which are finite, and those that were put at discontinuities or by rounding
     upper: Array
     rejected: Array  # the latest trial at which the objective jumped; NaN if none
     duals: Array  # each row's multiplier
@@ -36,22 +45,29 @@ class Iterate(NamedTuple):
     age: Array  # iterations since μ and the caps were last due to change
     failures: Array  # line searches that found no step
     trials: Array  # the evaluations of the line searches that the run has not yet counted
+    dive: Dive | None = None  # None without grids
+    majorisation: Array | None = None  # of smoothed kinks; see `smoothing`
 
     @property
     def is_live(self) -> Array:
         return self.stage < OPTIMAL
 
 
+def _drawn(ends: tuple[float, float], draw: Array) -> Array:
+    return ends[0] * (ends[1] / ends[0]) ** draw[None]
+
+
+def first_barrier(draws: Array) -> Array:
+    """The μ that `first_iterate` makes of its draws."""
+    return _drawn(_FIRST_BARRIERS, draws[0])
+
+
 def first_iterate(
     rows: Rows, x: Array, lower: Array, upper: Array, scales: Array, multipliers: Array, draws: Array
 ) -> Iterate:
     """The iterates before `x` is evaluated. `draws` from 0 to 1 choose barrier, penalty and damping."""
-    mu, penalty, damping = (
-        least * (most / least) ** draw[None]
-        for (least, most), draw in zip(
-            (_FIRST_BARRIERS, _FIRST_PENALTIES, _FIRST_DAMPINGS), draws, strict=True
-        )
-    )
+    mu = first_barrier(draws)
+    penalty, damping = _drawn(_FIRST_PENALTIES, draws[1]), _drawn(_FIRST_DAMPINGS, draws[2])
     push = jnp.maximum(_PUSH * mu * scales, 2 * jnp.finfo(x.dtype).eps * jnp.abs(x))
     push = jnp.minimum(push, (upper - lower) / 2)
     duals, zero = jnp.maximum(rows.spread(multipliers), 0), jnp.zeros_like(mu)

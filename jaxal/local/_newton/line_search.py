@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxal._problem.analysis import has_loop
 from jaxal._run import kkt
 from jaxal.local._newton import newton
 from jaxal.local._newton.barrier import Barrier
@@ -57,34 +58,50 @@ def search(problem: Problem, iterate: Iterate, barrier: Barrier, step: newton.St
             trial = jnp.where(is_landing, landed, keep(trial, jnp.where(near == bound, x, near)))
         return trial
 
-    errors = problem.values(inside(x + d))[1:] - barrier.constraints - reach * step.constraints
-    e = newton.correction(barrier, step, errors)
-    # A correction that is longer than the step is not of second order.
-    longest_d, longest_e = (largest(jnp.abs(each) / barrier.norms[-rows.variables :]) for each in (d, e))
-    e = jnp.where(longest_e > longest_d, longest_d / longest_e, 1) * e
+    def correction(values: Array) -> Array:
+        e = newton.correction(barrier, step, values[1:] - barrier.constraints - reach * step.constraints)
+        # A correction that is longer than the step is not of second order.
+        longest_d, longest_e = (largest(jnp.abs(each) / barrier.norms[-rows.variables :]) for each in (d, e))
+        return jnp.where(longest_e > longest_d, longest_d / longest_e, 1) * e
+
+    lengths = jnp.array(LENGTHS, x.dtype)
+
+    def arc(e: Array) -> tuple[Array, Array]:
+        trials = jax.vmap(lambda length: inside(x + length * d + length**2 * e))(lengths)
+        return trials, jax.vmap(problem.values)(trials)
+
+    if has_loop(problem.task.model):  # the line and then the arc, as two turns that compile the model once
+
+        def turn(e: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            trials, values = arc(e)
+            return correction(values[0]), (trials, values)
+
+        trials, values = (both[1] for both in lax.scan(turn, jnp.zeros_like(d), length=2)[1])
+    else:
+        trials, values = arc(correction(problem.values(inside(x + d))))
 
     pulls = jnp.where(barrier.v > -_NEAR_LIMIT * barrier.rounding, iterate.caps, iterate.duals)
     noise = kkt.noise(barrier.fun, total(pulls * barrier.rounding))
     aims, tolerances = (each(problem.task, rows.is_equality) for each in (kkt.aims, kkt.tolerances))
     aims = kkt.attainable(aims, kkt.margin(x.dtype) * barrier.rounding, rows.is_equality, tolerances)
 
-    def attempt(length: Array) -> tuple[Array, Array, Array]:
-        trial = inside(x + length * d + length**2 * e)
-        values = problem.values(trial)
+    def attempt(length: Array, trial: Array, values: Array) -> tuple[Array, Array]:
         sides = rows.spread(values[1:], trial)
         excess, slack = rows.excess_and_slack(sides - barrier.limits, iterate.mu, iterate.caps)
         ratios = slack / barrier.slack * jnp.where(rows.is_elastic, excess / barrier.excess, 1)
         terms = iterate.caps * (excess - barrier.excess) - iterate.mu * jnp.log(ratios)
         terms = jnp.where(is_landing, jnp.where(rows.is_elastic & ~(sides <= aims), jnp.inf, 0), terms)
         rise = values[:1] - barrier.fun + total(terms)
+        if barrier.price is not None:
+            rise += barrier.price * (trial - x)[-1:]
         allowed = jnp.where(
             is_landing, kkt.resolution(barrier.size), -kkt.ARMIJO * length * reach * step.decrement
         )
         explained = _JUMP * total(jnp.abs(barrier.gradient * (trial - x))) + noise
         has_jumped = ~jnp.isfinite(rise) | (values[:1] - barrier.fun > explained)
-        return trial, jnp.where(jnp.isfinite(rise) & (rise <= allowed + noise), length, 0), has_jumped
+        return jnp.where(jnp.isfinite(rise) & (rise <= allowed + noise), length, 0), has_jumped
 
-    trials, good, have_jumped = jax.vmap(attempt)(jnp.array(LENGTHS, x.dtype))
+    good, have_jumped = jax.vmap(attempt)(lengths, trials, values)
     length, rejected = jnp.max(good, axis=0), iterate.rejected
     for trial, its_length, has_jumped in zip(trials, LENGTHS, have_jumped, strict=True):
         rejected = jnp.where(has_jumped & (its_length > length), trial, rejected)
