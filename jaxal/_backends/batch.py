@@ -18,6 +18,7 @@ from jaxal._backends.philox import shardable_run
 from jaxal._backends.segment import CONTROL, Buffers, Program, Segment, per_precision, shaped
 from jaxal._base.caches import make_room, recent
 from jaxal._base.jaxprs import evaluate
+from jaxal._base.kernels import ONE_KERNEL_OPTIONS
 from jaxal._base.pytree import select
 from jaxal._problem.guard import guarded
 from jaxal._run.state import Inputs, Outcome, Plan, State
@@ -204,10 +205,11 @@ def program(plan: Plan, inputs: Packing, spread: Spread, settings: int) -> Batch
         return [rows[slots] for rows in buffers]
 
     everywhere = spread.shard(jax.vmap(advance, (None, 0, 0)), _WHOLE, spread.rows, spread.rows)
+    options = ONE_KERNEL_OPTIONS if spread.devices[0].platform == "cpu" else None  # they halve the compiling
     return Batch(
         segment=segment,
         width=spread.width,
-        call=jax.jit(everywhere, out_shardings=by_run).lower(given, state, control).compile(),
+        call=jax.jit(everywhere, out_shardings=by_run).lower(given, state, control).compile(options),
         place=place,
         take=jax.jit(take, out_shardings=shared),
         put=jax.jit(jax.vmap(select), out_shardings=by_run),

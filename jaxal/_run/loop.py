@@ -30,6 +30,7 @@ from jax import Array, lax
 from jaxal._base.arrays import full_precision, in_memory, indices, uniform, with_row
 from jaxal._base.kernels import as_one_kernel
 from jaxal._base.pytree import select, zeros
+from jaxal._problem.analysis import has_loop
 from jaxal._run import places, ranking, searching, starts, stretches, verification
 from jaxal._run.context import Context
 from jaxal._run.evaluation import Point, Task, with_merit
@@ -154,7 +155,7 @@ class Run(Context):
             return lambda state: running(state) & (state.phase == phase)
 
         method = self._method
-        if not self._is_batched:
+        if not self._is_batched or has_loop(self.plan.model):  # such a model is slow to compile twice
             return lax.while_loop(
                 lambda state: running(state) & (state.phase < START), self._generation, state
             )
