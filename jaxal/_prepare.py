@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxal import local, methods
+from jaxal._backends import cpu
 from jaxal._backends.placement import Site
 from jaxal._base.names import unknown
 from jaxal._base.pytree import Skeleton, namespace, split, transformed
 from jaxal._base.warn import warn
+from jaxal._blackbox import worker_pool
 from jaxal._driver.memory import require_room
 from jaxal._problem.closures import model_of
 from jaxal._problem.extent import extent
@@ -27,6 +29,7 @@ from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Inputs, Plan
 from jaxal.methods._choice import CPU, HOST, Choice, Facts, Platform, choose
+from jaxal.methods._costs import Load
 from jaxal.methods._explanation import Decision
 from jaxal.methods._local import SingleSearch
 from jaxal.methods._trust import as_trusted, refutes
@@ -86,9 +89,12 @@ def prepare(problem: Problem, method: str | Method = "auto", *, key: Any = None,
         problem._functions, job.plan.model, (job.choice.method.local, job.choice.finisher), job.inputs
     ):
         job = plan_call(problem, method, **options)  # with one analysis fewer
+    return _probed(job if key is None else job._replace(inputs=job.inputs._replace(key=_key_words(key))))
+
+
+def _probed(job: Job) -> Job:
+    """The job with the inputs that depend on the model's values."""
     inputs, choice = job.inputs, job.choice
-    if key is not None:
-        inputs = inputs._replace(key=_key_words(key))
     for is_due, probe in (choice.finds_units, with_units), (choice.finds_switches, with_switches):
         if is_due:
             inputs = inputs._replace(space=probe(job.plan.model, inputs.space, inputs.x0, inputs.args))
@@ -96,6 +102,20 @@ def prepare(problem: Problem, method: str | Method = "auto", *, key: Any = None,
         found = extent(job.plan.model, inputs.space, inputs.x0, inputs.args, is_implied=choice.implies_bounds)
         inputs = inputs._replace(extent=found)
     return job._replace(inputs=inputs)
+
+
+def with_data(job: Job, args: Any, x0: Any) -> Job | None:
+    """The job that `prepare` would give with these in place of its own; None if that takes a new plan."""
+    problem, inputs, dtype = job.problem, job.inputs, job.inputs.space.dtype
+    if not problem.traceable:
+        return None
+    _check_integers(args)
+    arrays, skeleton = split(args, dtype)
+    x0 = problem.x0 if x0 is None else x0
+    if skeleton != job.plan.model.args or (x0 is not None) != job.facts.has_x0:
+        return None
+    x0 = inputs.x0 if x0 is None else problem._functions.layout.first_guess(x0, dtype)
+    return _probed(job._replace(inputs=inputs._replace(space=job.facts.space, args=arrays, x0=x0)))
 
 
 def plan_call(
@@ -113,8 +133,13 @@ def plan_call(
     history: bool = False,
     devices: Any = None,
     catch: Any = (),
+    workers: Any = None,
+    _settings: int | None = 1,
 ) -> Job:
-    """Check a call and make its choices, without compiling anything."""
+    """Check a call and make its choices, without compiling anything.
+
+    `_settings` is the number of such calls that run together. With None they stay on an accelerator.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a jaxal.Problem, not {type(problem).__name__}; "
@@ -138,7 +163,7 @@ def plan_call(
     model, captured = model_of(problem._functions, dtype, args_skeleton)
     model = as_trusted(problem._functions, model)
     facts = Facts(model, space, problem._log != 0, x0 is not None, multipliers is not None, has_seeds)
-    platform = _platform(problem, devices)
+    platform = _platform(problem, devices, workers, _settings and _settings * len(seeds))
     choice = choose(method, facts, platform)
     if choice.warning:
         warn(choice.warning)
@@ -183,7 +208,7 @@ def _plan(choice: Choice, facts: Facts, history: Any) -> tuple[Plan, list[Any]]:
     return plan, numbers
 
 
-def _platform(problem: Problem, devices: Any) -> Platform:
+def _platform(problem: Problem, devices: Any, workers: Any, runs: int | None) -> Platform:
     if not problem.traceable:
         return HOST
     site = Site.of(devices)
@@ -192,7 +217,11 @@ def _platform(problem: Problem, devices: Any) -> Platform:
         return CPU._replace(hosts=hosts)
     count, kind = len(site.devices), site.devices[0].platform.upper()
     reason = "JAX's default platform" if devices is None else "devices is given"
-    return Platform(True, Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason), hosts)
+    decision = Decision(f"{count} {kind} device{'s' * (count > 1)}, as one batch", reason)
+    if devices is None and runs and not transformed() and Site.of_cores():
+        cores = worker_pool.count(workers) or cpu.cores()
+        return Platform(True, decision, load=Load(runs, count, cores))
+    return Platform(True, decision, hosts)
 
 
 def _caught(catch: Any, problem: Problem) -> tuple[type[Exception], ...]:

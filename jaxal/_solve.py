@@ -129,6 +129,7 @@ def solve(
             target=target,
             history=history,
             devices=devices,
+            workers=workers,
             catch=catch,
         )
         if not is_traced:

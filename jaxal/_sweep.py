@@ -1,6 +1,7 @@
 """A problem solved over a grid of a method's parameters, and of data."""
 
 import dataclasses
+import functools
 import inspect
 import itertools
 import numbers
@@ -19,10 +20,10 @@ from jaxal._blackbox.calls import Call
 from jaxal._driver.jobs import check_options, own_path, run_jobs, site_of
 from jaxal._driver.shelf import SweepFile
 from jaxal._driver.watch import Clock
-from jaxal._prepare import as_method, plan_call, prepare
+from jaxal._prepare import as_method, plan_call, prepare, with_data
 from jaxal._problem.problem import Problem
 from jaxal._result import csv_file
-from jaxal._result.job import Job
+from jaxal._result.job import Job, assemble
 from jaxal._result.result import Result
 from jaxal._result.summary import Summary
 from jaxal._run.method import Method
@@ -153,7 +154,8 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
     if "callback" in options:
         raise TypeError("callback belongs to a single solve; call solve for each setting instead")
     hosts: dict[str, Any] = {name: options.pop(name) for name in _OF_THE_HOST if name in options}
-    for name in options.keys() - (known := {"key", *list(inspect.signature(plan_call).parameters)[2:]}):
+    known = {"key", *list(inspect.signature(plan_call).parameters)[2:]} - {"_settings"}
+    for name in options.keys() - known:
         raise TypeError(unknown("option of sweep", name, sorted({*known, *_OF_THE_HOST})))
     checkpoint, devices = hosts.pop("checkpoint", None), hosts.get("devices")
     check_options(hosts.get("progress"), None, hosts.get("time_limit"), checkpoint)
@@ -161,14 +163,19 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
     if "args" in axes and options.get("args") is not None:
         raise TypeError("args is both an axis of the grid and an option; give it once")
     settings = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    positions = [
-        dict(zip(axes, indices, strict=True)).get("args", 0)
-        for indices in itertools.product(*(range(len(axis)) for axis in axes.values()))
+    indices = [
+        dict(zip(axes, each, strict=True))
+        for each in itertools.product(*(range(len(axis)) for axis in axes.values()))
     ]
-    jobs = []
-    for setting, position in zip(settings, positions, strict=True):
+    positions = [each.pop("args", 0) for each in indices]
+    options |= {"devices": devices, "workers": hosts.get("workers"), "_settings": len(settings)}
+    jobs: list[Job] = []
+    latest: dict[tuple[int, ...], Job] = {}  # with each combination of parameters
+    for setting, position, each in zip(settings, positions, indices, strict=True):
+        parameters = tuple(each.values())
         try:
-            jobs.append(_job(problem, method, setting, options | {"devices": devices}))
+            latest[parameters] = _job(problem, method, setting, options, latest.get(parameters))
+            jobs.append(latest[parameters])
         except Exception as error:
             if "args" in axes:
                 error.add_note(f'This was with the data grid["args"][{position}].')
@@ -179,10 +186,11 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
         with site.together():
             file = SweepFile(own_path(checkpoint, site), jobs, batches)
     results: dict[int, Result] = {}
-    clock = Clock()
+    # To make JAX's arrays of a result takes longer than a small solve, and data come in hundreds.
+    clock, read = Clock(), functools.partial(assemble, as_numpy="args" in axes)
     for batch in batches:
         shelf = None if file is None else file.shelf(batch)
-        found = run_jobs([jobs[i] for i in batch], clock=clock, shelf=shelf, **hosts)
+        found = run_jobs([jobs[i] for i in batch], clock=clock, shelf=shelf, read=read, **hosts)
         results.update(zip(batch, found, strict=True))
         if any(map(_is_cut_off, found)):
             break
@@ -196,11 +204,20 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
     )
 
 
-def _job(problem: Problem, method: Method, setting: dict[str, Any], options: dict[str, Any]) -> Job:
+def _job(
+    problem: Problem,
+    method: Method,
+    setting: dict[str, Any],
+    options: dict[str, Any],
+    like: Job | None = None,
+) -> Job:
+    """A setting's job. One `like` it, but for the data, mostly spares the planning."""
     parameters = dict(setting)
     args, x0 = parameters.pop("args", options.get("args")), options.get("x0")
     if callable(x0) and jax.tree_util.all_leaves([x0]):  # a module is callable too, but is a point
         x0 = x0(args)
+    if like is not None and (job := with_data(like, args, x0)) is not None:
+        return job
     method = method.replace(**parameters) if parameters else method
     return prepare(problem, method, **options | {"args": args, "x0": x0})
 
@@ -211,7 +228,12 @@ def _batches(jobs: list[Job], positions: list[int]) -> list[list[int]]:
     for index, (job, position) in enumerate(zip(jobs, positions, strict=True)):
         # Only a call shows a black box's constraints, and other data may give it others.
         is_unknown = not job.problem.traceable and Call.of(job).constrained
-        key = job.plan, index if job.opens else None, position if is_unknown else None
+        key = (
+            job.plan,
+            job.choice.prefers_cores,
+            index if job.opens else None,
+            position if is_unknown else None,
+        )
         batches.setdefault(key, []).append(index)
     return list(batches.values())
 

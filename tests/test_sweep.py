@@ -155,6 +155,14 @@ def test_data_of_one_shape_share_a_batch(monkeypatch, over_data):
     assert batches == [4, 2]
 
 
+def test_data_of_one_shape_are_planned_once(monkeypatch, over_data):
+    planned, prepare = [], _sweep.prepare
+    monkeypatch.setattr(_sweep, "prepare", lambda *a, **k: planned.append(k["args"]) or prepare(*a, **k))
+    found = jaxal.sweep(NEAREST, PLAIN, {"args": [DATA[0], DATA[2], DATA[0]]}, **OPTIONS)
+    assert planned == [DATA[0]]
+    jax.tree.map(assert_array_equal, found.results[1], jaxal.solve(NEAREST, PLAIN, args=DATA[2], **OPTIONS))
+
+
 def test_data_are_found_by_value_or_by_number_and_shown_by_number(over_data, tmp_path):
     for data in (DATA[1], jax.tree.map(jnp.array, DATA[1]), 1):
         assert over_data.at(args=data, crossover_rate=0.9) is over_data.results[3]

@@ -124,8 +124,10 @@ def test_which_problems_and_settings_take_the_wide_form():
     wide = _newton.WideNewton
     assert parts(jnp.sum) == parts(jnp.sum, jaxal.methods.auto(patience=9)) == (wide, type(None))
     assert parts(lambda x: jnp.where(x[0] < 1, x[1], 2 * x[1])) == (wide, SQP)
-    assert parts(lambda x: jnp.abs(x[0] - x[1]))[0] is SQP
-    assert parts(jnp.sum, integer=True)[0] is SQP
+    assert parts(lambda x: jnp.abs(x[0] - x[1])) == (wide, SQP)
+    assert parts(lambda x: (y := jnp.abs(x[0] - x[1])) + jnp.floor(y))[0] is SQP  # it cannot be smoothed
+    assert parts(lambda x: jnp.array([3.0, 1, 2, 0])[x[0].astype(int)], integer=True)[0] is SQP
+    assert parts(jnp.sum, integer=True) == (wide, type(None))
     assert parts(jnp.sum, jaxal.methods.auto(derivatives="finite"))[0] is SQP
     assert parts(jnp.prod, size=51)[0] is SQP
 
@@ -143,7 +145,7 @@ def test_a_model_that_cannot_be_differentiated_twice_gets_differences_of_its_gra
     job = prepare(Problem(lambda x: sine(x[0] * x[1]), lower=[0, 0], upper=2, ineq=lambda x: x[0] ** 3))
     task = Task(job.plan.model, [], jax.tree.map(jnp.asarray, job.inputs.space), 0, 0, 0)
     x, upper = jnp.array([[0.5], [2.0]]), jnp.full((2, 1), 2.0)
-    jacobian, hessian = jax.jit(_newton.Problem(task).derivatives)(x, upper, jnp.full((1, 1), 2.0))
+    _, jacobian, hessian = jax.jit(_newton.Problem(task).derivatives)(x, upper, jnp.full((1, 1), 2.0))
     assert_allclose(jacobian[..., 0], [[2 * np.cos(1), np.cos(1) / 2], [0.75, 0]])
     mixed = np.cos(1) - np.sin(1)
     assert_allclose(hessian[..., 0], [[6 - 4 * np.sin(1), mixed], [mixed, -np.sin(1) / 4]], rtol=1e-6)

@@ -90,6 +90,14 @@ class Site(NamedTuple):
         own = tuple(device for device in listed if device.process_index == host)
         return cls(own, len(own) == 1 and own[0].platform == "cpu", host, len(hosts))
 
+    @classmethod
+    def of_cores(cls) -> Self | None:
+        """The host's cores, unless JAX has no CPU backend or the caller has set a default device."""
+        with contextlib.suppress(RuntimeError):
+            if jax.default_device.value is None:
+                return cls(tuple(jax.local_devices(backend="cpu")[:1]), by_core=True)
+        return None
+
     def share(self, seeds: np.ndarray) -> slice:
         """The runs of this host."""
         if self.hosts > 1:

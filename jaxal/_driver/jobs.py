@@ -143,7 +143,7 @@ def site_of(job: Job, devices: Any, workers: Any) -> Site:
         raise ValueError(
             "workers is a function, which only a black box can use; pass traceable=False to Problem"
         )
-    return Site.of(devices)
+    return job.site(devices)
 
 
 def _evaluator(job: Job) -> Callable[[Any], np.ndarray]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 
-from jaxal._backends.placement import Site
 from jaxal._base.caches import recent
 from jaxal._base.kernels import equations
 from jaxal._derivatives.jacobians import choose_mode
@@ -77,7 +76,7 @@ def run_bytes(job: Job) -> tuple[int, int]:
 
 def capacity(job: Job, devices: Any) -> float:
     """The bytes of the smallest device that the job uses on this host."""
-    return min(map(_device_bytes, Site.of(devices).devices)) if job.problem.traceable else _host_bytes()
+    return min(map(_device_bytes, job.site(devices).devices)) if job.problem.traceable else _host_bytes()
 
 
 @functools.cache

@@ -92,7 +92,9 @@ class Subproblems:
         args = Goal.plain(self.objectives, self.dtype), model.data
 
         def job(method: Method) -> Job:
-            prepared = prepare(extended, method, seeds=1, args=args, multipliers=((), ()), **options)
+            prepared = prepare(
+                extended, method, seeds=1, args=args, multipliers=((), ()), _settings=None, **options
+            )
             # A wave fills an accelerator by itself. Searches in step would multiply each run's evaluations.
             return job(method.replace(local=SQP())) if prepared.plan.outline.in_step else prepared
 

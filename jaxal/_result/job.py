@@ -1,11 +1,12 @@
 """A checked call, and the result that its outcomes make."""
 
-import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxal._backends.placement import Site
 from jaxal._base.pytree import namespace
 from jaxal._problem.problem import Problem
 from jaxal._result.remarks import Remarks, encoded
@@ -18,6 +19,8 @@ from jaxal._run.state import Inputs, Outcome, Plan
 from jaxal._run.status import Status
 from jaxal._run.verification import charge, surcharge
 from jaxal.methods._choice import Choice, Facts, treats_constraints
+
+_OF_THE_BEST_RUN = "fun", "violation", "feasible", "nfev", "njev", "nit"
 
 
 class Job(NamedTuple):
@@ -52,6 +55,10 @@ class Job(NamedTuple):
         """Whether the runs begin with a black box's opening search."""
         return self.choice.opens
 
+    def site(self, devices: Any) -> Site:
+        """Where the runs of a problem that JAX traces go, given the call's `devices`."""
+        return (self.choice.prefers_cores and Site.of_cores()) or Site.of(devices)
+
     @property
     def args(self) -> Any:
         """The data as the problem's functions get it."""
@@ -68,30 +75,46 @@ def _charged(job: Job, outcomes: Outcome) -> Point:
     return points._replace(fun=points.fun + charge(points, prices, *given) + surcharge(points, *given))
 
 
-def _remarks(job: Job, outcomes: Outcome) -> Remarks:
+def _best_run(job: Job, outcomes: Outcome, xp: Any) -> Any:
+    if len(outcomes.status) == 1:
+        return 0
+    is_called_off = outcomes.status == Status.CALLED_OFF.value
+    return xp.where(is_called_off, np.inf, rank(_charged(job, outcomes))).argmin()
+
+
+def _remarks(job: Job, outcomes: Outcome, xp: Any) -> Remarks:
     failed, diagnose = outcomes.failed, job.plan.model.diagnose
-    xp, has_failed = namespace(outcomes), failed.nfev > 0
-    x = xp.where(has_failed.any(), failed.x[has_failed.argmax()], np.nan).astype(failed.x.dtype)
-    said = diagnose(x, job.inputs.args) if xp is np and diagnose and has_failed.any() else ""
-    return Remarks(encoded(job.choice.summary), failed.nfev, x, encoded(said), outcomes.is_copy)
+    first = (failed.nfev > 0).argmax()
+    has_failed = failed.nfev[first] > 0
+    x = xp.where(has_failed, failed.x[first], failed.x.dtype.type(np.nan))
+    said = diagnose(x, job.inputs.args) if xp is np and diagnose and has_failed else ""
+    return Remarks(_encoded(job.choice.summary), failed.nfev, x, _encoded(said), outcomes.is_copy)
 
 
-def assemble(job: Job, outcomes: Outcome) -> Result:
-    """The result of a job, from its runs' outcomes along a leading axis."""
+_encoded = functools.lru_cache(maxsize=32)(encoded)
+
+
+def _known(values: Any, fun: Any, xp: Any) -> Any:
+    """NaN where the model never gave a finite value. A sum keeps the derivative undefined too."""
+    if xp is np and fun.ndim == 0 and fun < np.inf:
+        return values
+    return values + xp.where(fun < np.inf, 0, np.nan).astype(values.dtype)
+
+
+def assemble(job: Job, outcomes: Outcome, *, as_numpy: bool = False) -> Result:
+    """The result of a job, from its runs' outcomes along a leading axis.
+
+    A sweep calls this for each setting, some of which take a tenth of a millisecond, so it is kept lean.
+    """
     xp, problem, model = namespace(outcomes), job.problem, job.plan.model
-    layout, points = problem._functions.layout, outcomes.best
-    sign = -1 if problem.maximize else 1
-    index = xp.where(
-        outcomes.status == Status.CALLED_OFF.value, np.inf, rank(_charged(job, outcomes))
-    ).argmin()
-
-    def known(values: Any, fun: Any) -> Any:
-        """NaN where the model never gave a finite value. A sum keeps the derivative undefined too."""
-        return values + xp.where(fun < np.inf, 0, np.nan).astype(values.dtype)
-
+    layout, points, inputs = problem._functions.layout, outcomes.best, job.inputs
+    sign, index = -1 if problem.maximize else 1, _best_run(job, outcomes, xp)
+    fun, history = points.fun[index], None
+    if (past := outcomes.history) is not None:
+        history = History(past.nfev[0], _known(sign * past.fun, past.fun, xp), past.violation)
     runs = Runs(
-        x=points.x,
-        fun=known(sign * points.fun, points.fun),
+        x=layout.split(points.x),
+        fun=_known(sign * points.fun, points.fun, xp),
         violation=points.violation,
         feasible=points.feasible,
         status=outcomes.status,
@@ -100,43 +123,22 @@ def assemble(job: Job, outcomes: Outcome) -> Result:
         nit=outcomes.nit,
         seed=xp.asarray(job.seeds),
     )
-    best, fun = jax.tree.map(lambda rows: rows[index], runs), points.fun[index]
-    history = None
-    if (past := outcomes.history) is not None:
-        history = History(past.nfev[0], known(sign * past.fun, past.fun), past.violation)
-    space, exact = job.inputs.space, treats_constraints(job.method.local)
-    result = Result(
-        x=best.x,
-        fun=best.fun,
-        ineq=known(points.ineq[index], fun),
-        eq=known(points.eq[index], fun),
-        violation=best.violation,
-        feasible=best.feasible,
-        multipliers=jax.tree.map(lambda rows: known(sign * rows[index], fun), outcomes.multipliers),
-        nfev=best.nfev,
-        njev=best.njev,
-        nit=best.nit,
-        runs=runs,
-        history=history,
-        _status=best.status,
-        _limits=Limits(space.lower, space.upper, job.inputs.eq_tol, job.inputs.ineq_tol),
-        _labels=Labels(
-            problem.name,
-            job.method.name,
-            problem.maximize,
-            layout.names,
-            model.ineq_names,
-            model.eq_names,
-            exact,
-        ),
-    )
+    fields: dict[str, Any] = {
+        "x": layout.split(points.x[index]),
+        "ineq": _known(points.ineq[index], fun, xp),
+        "eq": _known(points.eq[index], fun, xp),
+        "multipliers": Multipliers(*(_known(sign * rows[index], fun, xp) for rows in outcomes.multipliers)),
+        "runs": runs,
+        "history": history,
+        "_status": runs.status[index],
+        "_limits": Limits(inputs.space.lower, inputs.space.upper, inputs.eq_tol, inputs.ineq_tol),
+    } | {name: getattr(runs, name)[index] for name in _OF_THE_BEST_RUN}
+    if xp is np and not as_numpy:
+        fields = jax.device_put(fields)
     # A module's other leaves need not be arrays, so the user's structure comes last.
-    placed = jax.device_put if xp is np else lambda tree: tree
-
-    def structured(x: Any) -> Any:
-        return layout.assemble(placed(layout.split(x)))
-
-    result = placed(dataclasses.replace(result, x=None, runs=runs._replace(x=None)))
-    runs = result.runs._replace(x=structured(runs.x))
+    fields["x"], runs = layout.assemble(fields["x"]), fields["runs"]
+    fields["runs"] = runs._replace(x=layout.assemble(runs.x))
+    names, exact = (layout.names, model.ineq_names, model.eq_names), treats_constraints(job.method.local)
+    labels = Labels(problem.name, job.method.name, problem.maximize, *names, exact)
     # Only the host reads the remarks, and each transfer would show in a solve of a millisecond.
-    return dataclasses.replace(result, x=structured(best.x), runs=runs, _remarks=_remarks(job, outcomes))
+    return Result(**fields, _labels=labels, _remarks=_remarks(job, outcomes, xp))

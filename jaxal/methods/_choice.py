@@ -27,7 +27,9 @@ from jaxal.local._integers.cutting import BranchAndCut
 from jaxal.local._integers.cutting.schema import schema
 from jaxal.local._interior.structure import SMALL, Structure, structure
 from jaxal.local._newton import WideNewton
+from jaxal.local._newton.kinks import widened
 from jaxal.local._walking import MOST_VARIABLES as MOST_IN_SIMPLEX
+from jaxal.methods import _costs
 from jaxal.methods._auto import MAX_DENSE, Auto, auto
 from jaxal.methods._explanation import Decision, Explanation
 from jaxal.methods._ied import Ied
@@ -44,12 +46,13 @@ _FEWEST_ALIKE = 5  # variables: fewer have so few orders that evolution tries th
 _STEP_WORK = 1e9  # about a second: the most for a probe or a descent by moves, neither of which can pause
 _DESCENT_EVALS = 128, 50_000  # the least that a descent is allowed however costly the model, and the most
 _FEWEST_KINKS = 2  # SQP copes with one, and a second search takes seconds to compile
-_PLACES = 32  # a small problem costs an accelerator by its launches, so these take no longer than one would
 # The defaults above `max_dense`, where a search takes a hundred times as long and evolution finds little.
 _LARGE_DEFAULTS = {"max_generations": 20, "extra_patience": 2.0, "infeasible_patience": 15}
 # Half the usual, as a tree that comes upon the best point has tried many others. On 15 small MINLPLib
 # instances 4 missed in one run of 640, and with 16 some spent their whole budget.
 _TREES_AGREEMENT = 8
+# A round holds twice as many dives as it counts, and 100 generations would launch more kernels than they do.
+_DIVING_DEFAULTS = {"max_generations": 20, "extra_patience": 4.0}
 _FEW_BACKTRACKS = 10  # of an interior-point search beside branch and cut, whose nodes cost far less
 # Fresh starts try every scale down to 1, and a local search gets some decades further. Positive bounds so far
 # apart hold scales that only logarithms find, if they end so far below 1, or begin at so minute a number.
@@ -77,6 +80,7 @@ class Platform(NamedTuple):
     is_accelerator: bool  # whether they go in step, as one `vmap` on devices
     decision: Decision
     hosts: int = 1  # the processes that each make some of the runs
+    load: _costs.Load | None = None  # if the host's cores could take the call instead
 
 
 CPU = Platform(False, Decision("the CPU", "each run goes alone, and waits for no other"))
@@ -99,6 +103,7 @@ class Choice(NamedTuple):
         is_shared: Whether the runs share their evidence, and stop together.
         summary: The explanation in one line, for the report.
         warning: Of settings that the user gave and that do not apply; mostly empty.
+        prefers_cores: Whether the runs leave an accelerator for the host's cores.
     """
 
     method: Method
@@ -115,10 +120,13 @@ class Choice(NamedTuple):
     explanation: Explanation
     summary: str
     warning: str
+    prefers_cores: bool = False
 
 
 def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     """The plan for the method that the user `asked` for."""
+    if platform.load is not None:
+        return _faster(asked, facts, platform, platform.load)
     model = facts.model
     method, why_search = _search(asked, facts)
     if isinstance(method, Auto) and platform.is_accelerator:
@@ -177,6 +185,16 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         summary,
         warning,
     )
+
+
+def _faster(asked: Method, facts: Facts, platform: Platform, load: _costs.Load) -> Choice:
+    wide, narrow = choose(asked, facts, platform._replace(load=None)), choose(asked, facts, CPU)
+    on_devices = _costs.on_devices(wide.method, facts.model, load)
+    if (lead := on_devices / _costs.on_cores(narrow.method, facts.model, load)) <= 1:
+        return wide
+    reason = f"a cost model has the accelerator take {lead:.1f} times as long; devices= overrules it"
+    cores = Platform(False, Decision("the CPU, which a cost model prefers to the accelerator", reason))
+    return choose(asked, facts, cores)._replace(prefers_cores=True)
 
 
 def treats_constraints(search: Local | None) -> bool:
@@ -262,18 +280,23 @@ def _in_step(method: Auto, facts: Facts, reason: str) -> tuple[Method, str]:
         return method, reason
     if sqp.derivatives != "auto" or type(method.outer) is not Scaled or method.interleave:
         return method, "searches in step need the default derivatives, outer and interleave"
-    if facts.space.has_grid or choose_mode(model) == "finite":
-        return method, "searches in step need exact derivatives, and no grid"
-    if convex_kinks(model):
-        return method, "a kink may hold the optimum: Newton's method is blind to it, while BFGS learns it"
-    places = max(_PLACES, method.starts)
+    if choose_mode(model) == "finite":
+        return method, "searches in step need exact derivatives"
+    if convex_kinks(model) and widened(model) is None:
+        return method, "a kink that cannot be smoothed may hold the optimum, and only BFGS learns it"
+    if facts.space.has_grid and (_may_be_order(facts) or not (is_smooth(model) or convex_kinks(model))):
+        return method, "a dive rounds by derivatives, which may say little of this model's grids"
+    places = max(_costs.places(model), method.starts)
     wide = WideNewton(places=places, searches_per_round=method.starts, max_iterations=sqp.max_iterations)
     return method.replace(local=wide, starts=places), "an accelerator is paid by its launches"
 
 
 def _derivatives(search: Local | None, model: Model) -> Decision:
     if isinstance(search, WideNewton):
-        return Decision("exact Jacobians, dense Hessians", "the model is small")
+        return Decision(
+            "exact Jacobians, dense Hessians" + ", kinks smoothed" * bool(widened(model)),
+            "the model is small",
+        )
     if not isinstance(search, SQP | InteriorPoint | Optax):
         return Decision("none", "jaxal gives this search only values")
     asked, first, second = search.derivatives, "Jacobians", ", BFGS"
@@ -303,6 +326,9 @@ def _branching(asked: Method, method: Method, facts: Facts) -> tuple[Method, Dec
     search, model = method.local, facts.model
     if not facts.space.has_grid:
         return method, Decision("none", "no variable has a grid")
+    if isinstance(search, WideNewton):
+        fewer = method.replace(**_not_given(method, _DIVING_DEFAULTS))
+        return fewer, Decision("dives", "searches in step cannot each wait for a tree")
     if not isinstance(search, SQP | InteriorPoint) or choose_mode(model, search.derivatives) == "finite":
         return method, Decision("none", "it needs SQP or the interior-point search, on exact derivatives")
     if not (isinstance(method, Auto) and type(asked.local) is SQP):
