@@ -67,7 +67,7 @@ def test_list(run):
 
 def test_solve_prints_the_statistics_and_the_times(run):
     status, out, err = run("solve", "g24", *QUICK)
-    header, row = (line.split() for line in out.splitlines()[3:5])
+    header, row = (line.split() for line in out.split("\n\n")[1].splitlines())
     assert (status, err) == (0, "")
     assert " ".join(header) == "best worst mean std feasible agree evaluations known compile solve"
     assert float(row[0]) == pytest.approx(float(row[7]), abs=1e-4)
