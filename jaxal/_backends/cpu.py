@@ -18,7 +18,7 @@ from jaxal._backends.packing import SMALL, Packing
 from jaxal._backends.segment import CONTROL, Buffers, Program, Segment, per_precision, shaped
 from jaxal._base import fingerprints, program_cache
 from jaxal._base.caches import recent
-from jaxal._base.kernels import ONE_KERNEL_OPTIONS
+from jaxal._base.compiling import compiled
 from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model
 from jaxal._run.state import Plan
@@ -67,7 +67,7 @@ def _compiled(order: _Order) -> tuple[Segment, Any]:
     numbers, sharding = Packing.of(form.numbers), jax.sharding.SingleDeviceSharding(device)
     segment, count = Segment(form.plan, inputs, more=form.shapes), len(inputs.shapes)
 
-    def lower(name: str, *, native: bool) -> Any:
+    def traced(name: str, *, native: bool) -> Any:
         def advance(given: Buffers, state: Buffers, control: Array) -> Any:
             more = form.prepare(numbers.unpack(given[count:])) if numbers.shapes else []
             return segment.advance([*given[:count], *more], state, control, native=native)
@@ -78,14 +78,14 @@ def _compiled(order: _Order) -> tuple[Segment, Any]:
 
         one_run.__name__ = name
         *state, control = shaped([*segment.state.shapes, CONTROL], (1,), sharding)
-        return jax.jit(one_run).lower(shaped([*inputs.shapes, *numbers.shapes], (), sharding), state, control)
+        return jax.jit(one_run).trace(shaped([*inputs.shapes, *numbers.shapes], (), sharding), state, control)
 
     def build(name: str) -> Any:
         try:
-            return lower(name, native=True).compile(ONE_KERNEL_OPTIONS)
+            return compiled(traced(name, native=True))
         except jax.errors.JaxRuntimeError:
             # Single kernels rest on a hint that XLA may refuse; the plain program is slower, but the same.
-            return lower(name, native=False).compile()
+            return traced(name, native=False).lower().compile()
 
     def key() -> str | None:
         if not isinstance(order.model, str):

@@ -55,7 +55,7 @@ _PLAIN = frozenset(_PLAIN_NAMES.split())
 LARGEST_PRODUCT = 30_000
 
 _LIBRARY_REDUCTION = 4096  # numbers, from which XLA's default options hand a reduction to a library
-_FIRST_UNTRIED = (0, 13)  # release of JAX, which may draw that line elsewhere
+FIRST_UNTRIED = (0, 13)  # release of JAX, which may draw that line elsewhere
 
 # jaxlib shares a batch out from this many operations on (`GetLapackBatchChunkSize` in lapack_kernels.cc).
 _SHARED_WORK = 200_000
@@ -81,7 +81,8 @@ def is_plain(equation: Any) -> bool:
     return equation.primitive.name in _PLAIN
 
 
-def _fits_one_kernel(equation: Any) -> bool:
+def fits_one_kernel(equation: Any) -> bool:
+    """Whether this may stand in a marked call."""
     if equation.primitive.name == "dot_general":
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]
         left, right = (operand.aval for operand in equation.invars)
@@ -100,9 +101,9 @@ def for_any_program(closed: Any) -> Any | None:
     def fits(equation: Any) -> bool:
         reduces = equation.primitive.name.startswith(("reduce", "dot", "cum"))
         is_large = reduces and any(operand.aval.size >= _LIBRARY_REDUCTION for operand in equation.invars)
-        return _fits_one_kernel(equation) and not is_large
+        return fits_one_kernel(equation) and not is_large
 
-    can_mark = _CAN_MARK and jax.__version_info__ < _FIRST_UNTRIED
+    can_mark = _CAN_MARK and jax.__version_info__ < FIRST_UNTRIED
     return (
         rewritten(closed, _by_outer_products)
         if can_mark and all(map(fits, equations(closed.jaxpr)))
@@ -138,7 +139,7 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function`, as one kernel if all its operations allow it. Compile with `ONE_KERNEL_OPTIONS`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr = closed.jaxpr
-    if not (_CAN_MARK and all(map(_fits_one_kernel, equations(jaxpr)))):
+    if not (_CAN_MARK and all(map(fits_one_kernel, equations(jaxpr)))):
         return evaluate(closed, shapes, *arguments)
     # What only passes through stays outside, where it is not copied.
     known = dict(
