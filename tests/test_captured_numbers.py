@@ -14,6 +14,7 @@ from jaxal._backends import program_key
 from jaxal._backends.general import general
 from jaxal._derivatives.jacobians import exact_jacobian, values
 from jaxal._prepare import plan_call
+from jaxal._problem.analysis import is_polynomial
 from jaxal._problem.guard import guarded
 from jaxal.local._interior.structure import structure
 
@@ -181,3 +182,12 @@ def test_a_sparse_model_is_probed_and_solved_by_the_programs_of_one_with_other_n
     with nothing_compiles():
         found = solve(weights := np.linspace(1, 2, 60), 3.0)
     np.testing.assert_allclose(found, 3 / weights, atol=1e-5)
+
+
+def test_only_a_model_that_cannot_jump_or_fail_goes_without_the_search_for_that():
+    def finds(objective):
+        return is_polynomial(general(plan_of(objective)).plan.model)
+
+    assert finds(lambda x: x[0] * x[-1] ** 3 / 7 - x @ x)
+    breaks = [jnp.sqrt, jnp.floor, lambda x: x**-1, lambda x: 1 / x, lambda x: x.astype(int), lambda x: x > 1]
+    assert not any(finds(lambda x, f=f: 1.5 * f(x).sum()) for f in breaks)

@@ -1,4 +1,4 @@
-"""What a model's trace tells without evaluating it: its cost."""
+"""What a model's trace tells without evaluating it: its cost, and whether it is a polynomial."""
 
 import functools
 import math
@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
 
 from jaxal._base.caches import recent
 from jaxal._base.kernels import equations
@@ -15,6 +16,11 @@ from jaxal._problem.model import Model
 T = TypeVar("T")
 
 _FACTORISATIONS = frozenset(("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve"))
+_POLYNOMIAL_NAMES = """
+    add broadcast_in_dim concatenate convert_element_type cumsum dot_general dynamic_slice gather integer_pow
+    jit mul neg pad reduce_prod reduce_sum reshape rev slice split square squeeze stack sub transpose unstack
+"""
+_POLYNOMIAL = frozenset(_POLYNOMIAL_NAMES.split())
 
 LIBRARY_SPEED = 16  # multiplications that BLAS makes in the time of one elementwise operation, roughly
 LOOP_TURNS = 100  # a guess for a loop whose length is not known
@@ -41,6 +47,20 @@ def finding(analyse: Callable[..., T]) -> Callable[..., T]:
 def has_loop(model: Model) -> bool:
     """Whether the model has a `while_loop`, as a solver does."""
     return any(equation.primitive.name == "while" for equation in equations(trace(model).jaxpr))
+
+
+@recent
+def is_polynomial(model: Model) -> bool:
+    """Whether the model is known to be one, and so has neither a jump nor an edge where it fails."""
+
+    def is_allowed(equation: Any) -> bool:
+        if not any(jnp.issubdtype(operand.aval.dtype, jnp.inexact) for operand in equation.invars):
+            return True
+        name, parameters = equation.primitive.name, equation.params
+        rounds = parameters.get("new_dtype", model.dtype) != model.dtype
+        return name in _POLYNOMIAL and parameters.get("y", 0) >= 0 and not rounds
+
+    return model.traceable and all(map(is_allowed, equations(trace(model).jaxpr)))
 
 
 def work(jaxpr: Any) -> float:

@@ -25,6 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxal._base.pytree import select
+from jaxal._problem.analysis import is_polynomial
 from jaxal._run import kkt
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.search import Search
@@ -83,7 +84,9 @@ def advance(
     line = line_search.backtrack(iterate, evaluate, ledger, skip=stay, forced=new_solve)
     point = select(line.accepted, line.point, iterate.point)
 
-    ledger, region, jumps = discontinuity.bound(point, line, iterate.step.region, progress.jumps, evaluate)
+    ledger, region, jumps = line.ledger, iterate.step.region, progress.jumps
+    if not is_polynomial(search._task.model):  # the bisection compiles the model once more
+        ledger, region, jumps = discontinuity.bound(point, line, region, jumps, evaluate)
 
     ledger, jacobian = differentiate(ledger, point)
     scales = _scales(jacobian, point.x, iterate.free, search)
