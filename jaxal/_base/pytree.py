@@ -93,9 +93,10 @@ def concrete(tree: T) -> T:
 
     def of_leaf(leaf: Any) -> Any:
         value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-        if isinstance(value, jax.Array) and isinstance(value.dtype, np.dtype) and value.is_fully_addressable:
-            return np.asarray(value)
-        return leaf if value is None else value
+        if value is None or isinstance(leaf, np.ndarray | np.generic):
+            return leaf
+        dtype = jax.typeof(leaf).dtype  # JAX may hold a Python number as it is
+        return np.asarray(value, dtype) if isinstance(dtype, np.dtype) else value
 
     return jax.tree.map(of_leaf, tree)
 

@@ -20,6 +20,8 @@ def is_eager(job: Job) -> bool:
     """Whether the job, which is under a transformation, can be solved at once on this host's cores."""
     if job.plan.accelerated is None or job.plan.model.explicit or not jax.sharding.get_abstract_mesh().empty:
         return False
+    if namespace(job.inputs) is np:  # then a part may close over what is traced
+        return False
     site = Site.of(None)
     # Under jit even a constant is traced.
     given = job.inputs, job.seeds, jax.device_put(np.int32(0))

@@ -129,7 +129,7 @@ def _changes(model: Model, moving: Moving) -> Callable[..., tuple[Any, ...]]:
             values = along(matrices(value_derivatives), at, change)
         else:
             values, (runs, _, columns) = along(lambda found: found, (of_values,), change), of_values.shape
-            shape = jax.ShapeDtypeStruct((runs, n + 2 * (g + h), columns), model.dtype)
+            shape: Any = jax.ShapeDtypeStruct((runs, n + 2 * (g + h), columns), model.dtype)
             of_points = functools.partial(deferred, of_points, shape)  # and so not even traced in vain
         fun, violation, undefined = values.T
         path = None if history is None else jnp.broadcast_to(undefined[:, None], history.fun.shape)
