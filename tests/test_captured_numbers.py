@@ -26,15 +26,15 @@ SLOW = pytest.mark.slow
 def nothing_compiles():
     events = []
 
-    def listen(event, *_, **__):
-        events.append(event)
+    def listen(event, *_, fun_name=None, **__):
+        events.append((event, fun_name))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "backend_compile" in event]
+    assert not [name for event, name in events if "backend_compile" in event]
 
 
 def plan_of(objective, method="auto", size=2, **more):
@@ -102,10 +102,10 @@ MODELS = {
     "optimistix": rooted,
     "diffrax": integrated,
 }
-LIBRARIES = ("optimistix", "diffrax", "cg")
+COSTLY = ("mixed dtypes", "checkpoint", "lapack", "cg", "optimistix", "diffrax")
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[SLOW] * (n in LIBRARIES)) for n in MODELS])
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[SLOW] * (n in COSTLY)) for n in MODELS])
 def test_one_models_program_gives_anothers_values_and_derivatives_from_its_numbers(name):
     first, second = (plan_of(functools.partial(MODELS[name], c)) for c in (1.0, -1.7))
     kept, own = general(first), general(second)

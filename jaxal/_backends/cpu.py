@@ -4,6 +4,7 @@ A lone run branches where a `vmap` would compute both sides, waits for no other 
 bits whatever the number of seeds.
 """
 
+import contextlib
 import dataclasses
 import os
 from typing import Any
@@ -44,9 +45,11 @@ class _Order:
 @per_precision
 def program(plan: Plan, inputs: Packing, device: Any) -> Program:
     """The program of one run, compiled on first use unless a model with other numbers has had it."""
-    form = general(plan)
-    if (model := program_key.of_model(form)) is None:
-        form = General(plan, None)
+    form, model = General(plan, None), None
+    # A library's operation may refuse to be traced anew. That only costs a compilation.
+    with contextlib.suppress(Exception):
+        if model := program_key.of_model(found := general(plan)):
+            form = found
     segment, call = _compiled(
         _Order(form, model or plan.model, plan[1:], inputs, device, fingerprints.of_settings())
     )
@@ -64,7 +67,7 @@ def program(plan: Plan, inputs: Packing, device: Any) -> Program:
 @recent
 def _compiled(order: _Order) -> tuple[Segment, Any]:
     form, inputs, device = order.form, order.inputs, order.device
-    numbers, sharding = Packing.of(form.numbers), jax.sharding.SingleDeviceSharding(device)
+    numbers, sharding = Packing.of(form.numbers), jax.device_put(np.uint32(0), device).sharding
     segment, count = Segment(form.plan, inputs, more=form.shapes), len(inputs.shapes)
 
     def traced(name: str, *, native: bool) -> Any:

@@ -106,9 +106,10 @@ def general(plan: Plan) -> General:
 
     if is_final and modes:
         new = model.taking(more, _with_rule(at(0), jax.jit(functools.partial(call, 1)), *modes))
-        new.findings.update({("supports", mode): mode in modes for mode in IN_MODE})
     else:
         new = model.taking(more, at(0))
+    if is_final:
+        new.findings.update({("supports", mode): mode in (modes or ()) for mode in IN_MODE})
     models = {model: new}
     for index, other in enumerate(others, 1):
         models[other] = new.taking(other.args.shapes[edges[0] :], at(index))

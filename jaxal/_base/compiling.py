@@ -34,7 +34,7 @@ def compiled(traced: Any) -> Any:
     lowered, operations = traced.lower(), list(equations(traced.jaxpr.jaxpr))
     if not ((0, 12) <= jax.__version_info__ < FIRST_UNTRIED and all(map(fits_one_kernel, operations))):
         return lowered.compile(ONE_KERNEL_OPTIONS)
-    if all(result.aval.size <= _SMALL_ARRAY for each in operations for result in each.outvars):
+    if all(array.aval.size <= _SMALL_ARRAY for each in operations for array in (*each.invars, *each.outvars)):
         with contextlib.suppress(Exception), _with_extra_options():
             return lowered.compile(ONE_KERNEL_OPTIONS | _APART | {_EXTRA: _FOR_SMALL_ARRAYS})
     return lowered.compile(ONE_KERNEL_OPTIONS | _APART)

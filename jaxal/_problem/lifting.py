@@ -190,7 +190,7 @@ class _Reader:
         for equation in jaxpr.eqns:
             with equation.ctx.manager:
                 if _divides(equation, 1) and (slot := slots.get((id(equation.invars[1]), True))):
-                    results = [lax.mul(read(equation.invars[0]), self._number(slot))]
+                    results: Sequence[Any] = [lax.mul(read(equation.invars[0]), self._number(slot))]
                 else:
                     results = self._apply(equation, list(map(read, equation.invars)))
             known.update(zip(equation.outvars, results, strict=True))
@@ -217,7 +217,7 @@ class _Reader:
         if primitive.name == "scan":
             return _scan(first, operands, equation)
         if self._table.calls[id(inner[0])] > 1:
-            first = self._jitted.setdefault(id(inner[0]), jax.jit(first))
+            return self._jitted.setdefault(id(inner[0]), jax.jit(first))(*operands)
         return first(*operands)
 
 

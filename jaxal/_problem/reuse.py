@@ -51,7 +51,8 @@ def reused(function: Callable[..., T], options: dict[str, Any] | None = None) ->
         compiled = _compiled(
             _Order(fingerprints.of(key, options, fingerprints.of_settings()), lower, options)
         )
-        return lambda *given: jax.tree.structure(results).unflatten(compiled(numbers, jax.tree.leaves(given)))
+        structure = jax.tree.structure(results)
+        return lambda *given: jax.tree.unflatten(structure, compiled(numbers, jax.tree.leaves(given)))
 
     def call(*arguments: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
