@@ -13,6 +13,7 @@ from jaxal._blackbox.server import BlackBox
 from jaxal._driver import memory
 from jaxal._driver.checkpoint import Checkpoint
 from jaxal._driver.core_table import CoreTable
+from jaxal._driver.detours import Detours
 from jaxal._driver.device_table import DeviceTable
 from jaxal._driver.run_table import RunTable
 from jaxal._driver.threads import Threads
@@ -21,6 +22,7 @@ from jaxal._result.job import Job
 from jaxal._result.result import Result
 from jaxal._run.agreement import first_tally
 from jaxal._run.state import Inputs, Outcome
+from jaxal.methods._rugged import affords_detour
 
 # With this many runs and this much working memory, a device's kernels move megabytes each, which takes longer
 # than their launch. A wider batch would be no faster a run, and more of it would wait for the slowest.
@@ -64,10 +66,24 @@ class Share(NamedTuple):
             return cpu.program(
                 job.plan, Packing.of(job.inputs.complete(job.plan.model)), self.site.devices[0]
             )
-        members = job.method._members(job.inputs.space.size)
-        spread = batch.Spread.of(self.site.devices, max(1, len(self.seeds)), self._slots, members)
+        return self._batch(self._spread())
+
+    def _spread(self) -> batch.Spread:
+        members = self.jobs[0].method._members(self.jobs[0].inputs.space.size)
+        return batch.Spread.of(self.site.devices, max(1, len(self.seeds)), self._slots, members)
+
+    def _batch(self, spread: batch.Spread) -> Program:
         inputs = Packing.of_settings(self._inputs)
-        return batch.program(job.plan, inputs, spread, len(self.jobs) if inputs.varying else 1)
+        return batch.program(self.jobs[0].plan, inputs, spread, len(self.jobs) if inputs.varying else 1)
+
+    def _program_beside(self, jobs: list[Job]) -> Program | None:
+        """The program of other jobs for the same runs, and as wide, if there is room for it."""
+        other = self._replace(jobs=jobs)
+        if self.site.by_core:
+            return other.program() if memory.runs_at_once(jobs[0]) >= cpu.cores() else None
+        spread = self._spread()
+        room = memory.runs_at_once(jobs[0], self.site.devices) * len(spread.devices)
+        return other._batch(spread) if room >= spread.width else None
 
     def table(self, program: Program, watch: Watch, box: BlackBox | None = None) -> RunTable:
         """The runs before they begin."""
@@ -97,6 +113,9 @@ class Share(NamedTuple):
         if file is not None:
             file.restore(table)
         table.confer()
+        job = self.jobs[0]
+        if job.choice.detour is not None and affords_detour(job.inputs.max_evals, job.inputs.space.size):
+            table.detours = Detours(self.jobs, self.owners, self._program_beside, watch, box).call
         mapped = sum(memory.run_bytes(self.jobs[0])) if self.site.by_core else 0
         with (
             watch.over(table, file.save if file else None, result_of),

@@ -44,7 +44,7 @@ class CoreTable(RunTable):
             self._placed[id(inputs)] = self.program.place([inputs])
         pause = min(used + evaluations, self.pauses.item(block))
         control = np.array([(self._seeds[block], before is None, pause)], np.uint32)
-        state, outcome = self.program.call(self._placed[id(inputs)], before or self._blank, control)
+        state, outcome = self._call([block], self._placed[id(inputs)], before or self._blank, control)
         outcome = [np.asarray(rows)[0] for rows in outcome]
         if self._box is not None and self._box.has_skipped(block):
             # The state stays at its last pause, from which the run can go on as if unbroken.

@@ -97,7 +97,7 @@ class DeviceTable(RunTable):
         pauses = np.minimum(used + evaluations, self.pauses[going])
         control[slots, :3] = np.stack([self._seeds[going], is_new, pauses], 1)
 
-        state, outcome, numbers = self.program.call(self._inputs, before, control)
+        state, outcome, numbers = self._call(rows, self._inputs, before, control)
         numbers = jax.device_get(numbers)
         with self._lock:
             if seated := np.sum(rows != self._rows):

@@ -2,6 +2,7 @@
 
 import abc
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ class RunTable(abc.ABC):
             same form. It is that of the pause before the end, which the budget had not yet touched.
         tally: Of each job, if its runs stop together.
         pauses: The count at which each run must wait for the others.
+        detours: What stands for the program's call, if runs may leave the program for a while.
     """
 
     def __init__(self, program: Program, runs: int, x0: np.ndarray) -> None:
@@ -45,6 +47,7 @@ class RunTable(abc.ABC):
         self.last_pauses: dict[int, Buffers] | None = None
         self.tally: agreement.Tally | None = None
         self.pauses = np.full(runs, NEVER)
+        self.detours: Callable[..., Any] | None = None
         self._abandoned: dict[int, Outcome] = {}
         self._earlier: Outcome | None = None
         self._lock = threading.Lock()
@@ -71,6 +74,14 @@ class RunTable(abc.ABC):
     @abc.abstractmethod
     def _put_states(self, states: dict[int, Buffers]) -> None:
         """Replace the states of these runs, which are under way. The caller holds the lock."""
+
+    def _call(self, rows: Any, *arguments: Any) -> Any:
+        """A segment of the runs in these rows."""
+        return self.detours(self, rows, *arguments) if self.detours else self.program.call(*arguments)
+
+    def show(self, row: int, outcome: Outcome) -> None:
+        """Report what a run has found since its last pause, until it has made as many evaluations itself."""
+        self._abandoned[row] = outcome
 
     def _are_due(self) -> Any:
         """The mask of the runs that have neither ended nor reached their pause."""
@@ -169,9 +180,11 @@ class RunTable(abc.ABC):
         """Views of the buffers, into which it writes what the segments that were cut short had found."""
         now = self.program.segment.outcome.unpack(buffers)
         for row, found in list(self._abandoned.items()):
+            if found.nfev <= now.nfev[row]:
+                continue
             _copy((now.nfev, now.failed, now.history), row, (found.nfev, found.failed, found.history))
             if better(found.best, jax.tree.map(lambda rows, row=row: rows[row], now.best)):
-                _copy(now.best, row, found.best)
+                _copy((now.best, now.multipliers), row, (found.best, found.multipliers))
         return now
 
 

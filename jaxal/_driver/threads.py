@@ -101,5 +101,9 @@ class Threads:
         evaluations = min(evaluations, max(table.longest_segment(), int(pace * _SHORTEST_TURN)))
         began = time.perf_counter()
         if made := table.advance(block, evaluations):
-            seconds = time.perf_counter() - began
-            program.pace = max(1, min(int(made / seconds * SEGMENT_SECONDS), 16 * pace, NEVER))
+            program.pace = next_pace(pace, made, time.perf_counter() - began)
+
+
+def next_pace(pace: int, made: int, seconds: float) -> int:
+    """The evaluations for a segment, after one that `made` so many in so many seconds."""
+    return max(1, min(int(made / seconds * SEGMENT_SECONDS), 16 * pace, NEVER))

@@ -50,6 +50,7 @@ class Watch:
         self.time_limit = math.inf if time_limit is None else float(time_limit)
         self.by_turns, self.ending = callback is not None or time_limit is not None, Status.RUNNING
         self._clock, self._began, self._called = clock or Clock(), 0.0, 0.0
+        self._is_compiling = False
 
     @contextlib.contextmanager
     def over(
@@ -82,6 +83,16 @@ class Watch:
             self.ending = Status.INTERRUPTED
         self._clock.elapsed = time.monotonic() - self._began
 
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Stop the clock for a program that is compiled while runs advance."""
+        began, self._is_compiling = time.monotonic(), True
+        try:
+            yield
+        finally:
+            self._began += time.monotonic() - began
+            self._is_compiling = False
+
     def stop(self, reason: Status) -> None:
         """Have the runs stop. The first reason stands."""
         if self.ending is Status.RUNNING:
@@ -89,7 +100,7 @@ class Watch:
 
     def must_stop(self) -> bool:
         """Any thread may ask, but only after some work, so that any time limit gives a point."""
-        if time.monotonic() - self._began >= self.time_limit:
+        if not self._is_compiling and time.monotonic() - self._began >= self.time_limit:
             self.stop(Status.TIME_LIMIT)
         return self.ending is not Status.RUNNING
 

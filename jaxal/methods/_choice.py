@@ -35,9 +35,10 @@ from jaxal.methods._explanation import Decision, Explanation
 from jaxal.methods._ied import Ied
 from jaxal.methods._local import SingleSearch, local
 from jaxal.methods._recipe import Recipe
+from jaxal.methods._rugged import detour
 from jaxal.outer import Safeguarded, Scaled
 from jaxal.outer._single import SingleRound
-from jaxal.population import Genetic
+from jaxal.population import DifferentialEvolution, Genetic
 
 _MOST_OPENED = 50  # variables of a black box: the arithmetic of its opening grows as n³ for each constraint
 _MOST_SOLVING_WORK = 3e9  # about a second for one Newton system: beyond it, gradients alone get further
@@ -93,6 +94,7 @@ class Choice(NamedTuple):
     Attributes:
         method: With the parts and the settings that run.
         finisher: A second kind of search, for a best point that the first could not verify.
+        detour: The method for a run that finds the landscape rugged, in a call from Python.
         starts_far: Whether random starts go beyond the window where a bound is missing.
         implies_bounds: Whether they go by the bounds that linear constraints imply, and not just very far.
         finds_units: Whether the model is probed for the sizes of the variables that lack a bound.
@@ -108,6 +110,7 @@ class Choice(NamedTuple):
 
     method: Method
     finisher: Local | None
+    detour: Method | None
     outline: Outline
     starts_far: bool
     implies_bounds: bool
@@ -145,6 +148,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     is_shared, stop = _stop(facts, platform, is_single=is_single)
     finds_units = _finds_units(method, facts)
     moves, finds_switches, moving = _moves(method, facts)
+    has_detour = _has_detour(method, model)
     outline = Outline(
         single_search=is_single,
         x0_first=polishes,
@@ -158,7 +162,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
         opening=opening,
         bounds=bounds,
         logarithms=logarithms,
-        population=_population(asked, method, model),
+        population=_population(asked, method, model, has_detour=has_detour),
         search=Decision(_name(search), why_search),
         derivatives=_with_distrust(_derivatives(search, model), model),
         branching=branching,
@@ -172,6 +176,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     return Choice(
         method,
         finisher,
+        detour() if has_detour else None,
         outline,
         starts_far,
         implies_bounds,
@@ -418,7 +423,12 @@ def _logarithms(method: Method, facts: Facts, *, opens: bool) -> tuple[Any, Any,
     return indices[0], indices[1], Decision(f"{count} of {space.size} variables" if count else "none", reason)
 
 
-def _population(asked: Method, method: Method, model: Model) -> Decision:
+def _has_detour(method: Method, model: Model) -> bool:
+    is_usual = type(method.outer) is Scaled and type(method.population) is DifferentialEvolution
+    return isinstance(method, Auto) and is_usual and model.size <= SMALL
+
+
+def _population(asked: Method, method: Method, model: Model, *, has_detour: bool) -> Decision:
     population = method.population
     if population is None:
         return Decision("none", "the method has none")
@@ -429,6 +439,7 @@ def _population(asked: Method, method: Method, model: Model) -> Decision:
         return Decision(text, "it goes with L-BFGS")
     is_reduced = isinstance(generations, int) and generations != vars(asked.population)["max_generations"]
     usual = "as given" if given(population).keys() & {"size", "max_generations"} else "the usual"
+    usual += "; CMA-ES joins in if the problem proves rugged" * has_detour
     return Decision(text, "evolution finds little in so many variables" if is_reduced else usual)
 
 
