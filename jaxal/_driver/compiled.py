@@ -1,5 +1,6 @@
 """A host's runs in their compiled form: the choice of program, and of the table that holds them."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxal._backends.packing import Packing
 from jaxal._backends.placement import Site
 from jaxal._backends.segment import Program
 from jaxal._blackbox.server import BlackBox
-from jaxal._driver import memory
+from jaxal._driver import blas, memory
 from jaxal._driver.checkpoint import Checkpoint
 from jaxal._driver.core_table import CoreTable
 from jaxal._driver.detours import Detours
@@ -117,7 +118,9 @@ class Share(NamedTuple):
         if job.choice.detour is not None and affords_detour(job.inputs.max_evals, job.inputs.space.size):
             table.detours = Detours(self.jobs, self.owners, self._program_beside, watch, box).call
         mapped = sum(memory.run_bytes(self.jobs[0])) if self.site.by_core else 0
+        is_alone = len(self.seeds) == 1 and self.jobs[0].plan.outline.single_search
         with (
+            blas.one_thread() if self.site.by_core and not (box or is_alone) else contextlib.nullcontext(),
             watch.over(table, file.save if file else None, result_of),
             Threads(table, watch, box, count=threads, at_once=self.at_once, mapped=mapped) as team,
         ):
