@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxal._base.caches import recent
 from jaxal._base.pytree import namespace
-from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model
+from jaxal._problem.reuse import reused
 
 
 def along_axes(model: Model, base: Any, values: Any, args: list[Any]) -> Any:
@@ -37,4 +37,4 @@ def _program(model: Model) -> Callable[..., Array]:
 
         return lax.map(of_row, values)
 
-    return jax.jit(guarded(outputs))
+    return reused(outputs)
