@@ -125,7 +125,7 @@ def test_no_time_still_gives_a_point():
 
 
 def test_ctrl_c_returns_the_front_so_far(monkeypatch):
-    monkeypatch.setattr(search.Search, "_place", lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(search.Search, "_spread_evenly", lambda _: signal.raise_signal(signal.SIGINT))
     front = quarter()
     assert (len(front), front.status, front.success) == (20, Status.INTERRUPTED, False)
     assert_allclose(np.hypot(front.x["u"], front.x["v"]), 1, atol=1e-6)

@@ -12,7 +12,7 @@ The files, in order of reading:
 
     scalarised     the subproblem
     search         the stages above
-    probes         where to look next
+    chart          where to look next
     geometry       neighbours, and even choices of points
     points         the archive of answers
     budget         evaluations and time
@@ -31,7 +31,8 @@ from jaxal._backends.placement import Site, without_mesh
 from jaxal._base.names import with_cures
 from jaxal._base.pytree import transformed
 from jaxal._driver.bar import Bar
-from jaxal._pareto.models import BlackBox, Traced
+from jaxal._driver.jobs import check_options
+from jaxal._pareto.models import SharedBox, Traced
 from jaxal._pareto.points import Archive, Points
 from jaxal._pareto.search import Search
 from jaxal._pareto.subproblems import Subproblems
@@ -93,11 +94,11 @@ def pareto(
         max_evals = most * max(1, points / _USUAL_POINTS)
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(Bar(progress, problem.name, points, unit="points"))
-        model: Traced | BlackBox
+        model: Traced | SharedBox
         if problem.traceable:
             model = Traced(problem, args)
         else:
-            model = BlackBox(problem, args, catch, workers)
+            model = SharedBox(problem, args, catch, workers)
             stack.callback(model.workers.close)
         options = {"key": key, "eq_tol": eq_tol, "ineq_tol": ineq_tol, "catch": catch}
         subproblems = Subproblems(problem, model, points, workers, x0=x0, devices=devices, **options)
@@ -122,12 +123,7 @@ def _check(problem: Any, points: Any, max_evals: Any, progress: Any, time_limit:
         isinstance(max_evals, numbers.Real) and float(max_evals) >= _FEWEST_EVALS
     ):
         raise ValueError(f"max_evals must be a number of at least {_FEWEST_EVALS}, not {max_evals!r}")
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
-        raise ValueError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}")
-    if devices is not None and not problem.traceable:
-        raise ValueError("devices does not apply to a black box, which runs on this host; use workers")
+    check_options(progress, None, time_limit, None)
     if time_limit is not None and Site.of(devices).hosts > 1:
         raise ValueError("time_limit would end the hosts' searches apart; give max_evals instead")
 

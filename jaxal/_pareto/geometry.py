@@ -112,12 +112,12 @@ def evenly(y: np.ndarray, count: int, fixed: np.ndarray) -> np.ndarray:
     return relaxed(y, chosen, len(fixed))
 
 
-def spread(y: np.ndarray, count: int, places: np.ndarray | None) -> np.ndarray:
-    """`count` rows that are evenly spread, with the ends. It begins with those nearest to any `places`."""
+def spread(y: np.ndarray, count: int, wanted: np.ndarray | None) -> np.ndarray:
+    """`count` rows that are evenly spread, with the ends. It begins with those nearest to any `wanted`."""
     fixed = ends(y)
-    if places is None:
+    if wanted is None:
         return evenly(y, count, fixed)
-    first = np.array(list(dict.fromkeys([*fixed, *squared_distances(places, y).argmin(axis=1)])))
+    first = np.array(list(dict.fromkeys([*fixed, *squared_distances(wanted, y).argmin(axis=1)])))
     return relaxed(y, farthest_first(y, count, first)[0], len(fixed))
 
 
@@ -131,12 +131,12 @@ def relaxed(y: np.ndarray, chosen: np.ndarray, held: int) -> np.ndarray:
     chosen, power = chosen.copy(), _ENERGY_POWER * y.shape[1]
     for _ in range(_PASSES):
         before, owner = chosen.copy(), KDTree(y[chosen]).query(y)[1]
-        for place in range(held, len(chosen)):
-            if len(rows := np.flatnonzero(owner == place)) > 1:
+        for index in range(held, len(chosen)):
+            if len(rows := np.flatnonzero(owner == index)) > 1:
                 squares = squared_distances(y[rows], y[chosen])
-                squares[:, place] = np.inf
+                squares[:, index] = np.inf
                 with np.errstate(divide="ignore", over="ignore"):
-                    chosen[place] = rows[np.sum(squares ** -(power // 2), axis=1).argmin()]
+                    chosen[index] = rows[np.sum(squares ** -(power // 2), axis=1).argmin()]
         if np.array_equal(before, chosen):
             break
     return chosen

@@ -34,14 +34,14 @@ class Traced:
         dtype = problem._space().dtype
         self.subproblem: Callable[..., Any] = Scalarised(problem._functions)
         self.data = args
-        self._placed: list[Any] = []
+        self._on_device: list[Any] = []
         self.shape = _shape(problem._functions, dtype, split((args,), dtype)[1], jax.enable_x64.value)
 
     def rows(self, x: np.ndarray, plain: Job) -> np.ndarray:
         """The objectives and all constraints at each point, from the job of the plain goal."""
         at = _at_one_point(plain.plan.model)
-        self._placed = self._placed or jax.device_put(plain.inputs.args)
-        return np.array([at(z, self._placed) for z in np.pad(x, ((0, 0), (0, 1)))])
+        self._on_device = self._on_device or jax.device_put(plain.inputs.args)
+        return np.array([at(z, self._on_device) for z in np.pad(x, ((0, 0), (0, 1)))])
 
 
 @recent
@@ -86,7 +86,7 @@ def _stacked(call: Call) -> _Stacked:
     return _Stacked(call.functions)
 
 
-class BlackBox:
+class SharedBox:
     """A black box that all subproblems share: it has one set of workers, and is called once for each point.
 
     Attributes:
@@ -158,7 +158,7 @@ def _key(x: np.ndarray) -> bytes:
     return x.astype(float).tobytes()
 
 
-def _subproblem(z: np.ndarray, data: tuple[Goal, BlackBox]) -> tuple[Any, Named, Named]:
+def _subproblem(z: np.ndarray, data: tuple[Goal, SharedBox]) -> tuple[Any, Named, Named]:
     goal, box = data
     fun, ineq, eq, layout = box.shape
     fun, g, h = np.split(box.rows(z[None, :-1])[0], [len(fun), len(fun) + len(ineq.names)])

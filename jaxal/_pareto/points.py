@@ -1,5 +1,6 @@
 """Solved points, and the archive of those that no other dominates."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +11,26 @@ from jaxal._pareto.scalarised import augmentation
 _BLOCK = 256  # rows that are compared with all others at once, which bounds the memory
 
 
-class Points(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Arrays that share their leading axis."""
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(next(iter(vars(self).values())))
+
+    def take(self, rows: Any) -> Self:
+        """Some of them."""
+        return type(self)(*(field[rows] for field in vars(self).values()))
+
+    def join(self, other: Self) -> Self:
+        """These, and then the others."""
+        return type(self)(*(np.concatenate([own, vars(other)[name]]) for name, own in vars(self).items()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Points(Table):
     """Answers of subproblems, along a leading axis.
 
     Attributes:
@@ -31,22 +51,9 @@ class Points(NamedTuple):
     is_raw: np.ndarray
 
     @property
-    def size(self) -> int:
-        """The number of points."""
-        return len(self.x)
-
-    @property
     def is_verified(self) -> np.ndarray:
         """Whether each meets the KKT conditions."""
         return ~np.isnan(self.weights).any(axis=1)
-
-    def take(self, rows: Any) -> Self:
-        """Some of them."""
-        return type(self)(*(field[rows] for field in self))
-
-    def join(self, other: "Points") -> Self:
-        """These, and then the others."""
-        return type(self)(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def blocks(count: int) -> Iterator[slice]:
@@ -80,7 +87,7 @@ class Archive(NamedTuple):
         """The archive before the first points."""
         none = np.zeros(0, bool)
         return cls(
-            Points(np.zeros((0, variables), dtype), *[none] * (len(Points._fields) - 1)),
+            Points(np.zeros((0, variables), dtype), *[none] * (len(dataclasses.fields(Points)) - 1)),
             np.ones(0),
             np.ones(0),
         )
@@ -134,7 +141,7 @@ class Archive(NamedTuple):
         is_raw[parents] = False
         is_gone = new.is_verified & new.feasible & ~self.points.is_verified[parents]
         kept = np.setdiff1d(np.arange(self.points.size), parents[is_gone])
-        return self._replace(points=self.points._replace(is_raw=is_raw).take(kept))
+        return self._replace(points=dataclasses.replace(self.points, is_raw=is_raw).take(kept))
 
     def measured(self, sample: np.ndarray) -> "Archive":
         """The archive with the typical changes in a `sample` of the objectives, for those that show any."""

@@ -1,5 +1,6 @@
 """The stages in which a front is traced. Each solves waves of subproblems, and adds their answers."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,9 @@ import numpy as np
 
 from jaxal._pareto import geometry
 from jaxal._pareto.budget import Budget
-from jaxal._pareto.models import BlackBox
+from jaxal._pareto.chart import Chart, Rays
+from jaxal._pareto.models import SharedBox
 from jaxal._pareto.points import Archive, Points, blocks, dominated
-from jaxal._pareto.probes import Chart, Probes
 from jaxal._pareto.scalarised import REACH, Goal, augmentation
 from jaxal._pareto.subproblems import Subproblems, Wave
 from jaxal._run.status import Status
@@ -23,9 +24,9 @@ _COARSE = 8  # points an objective, while exploring
 _GAP_RUNS, _GLOBAL_RUNS = 4, 6  # of an exploration, beside those for the ends: in gaps, and in all
 _CROSSINGS = 16  # its further targets in gaps, for local runs
 _GLOBAL_SHARE = 0.25  # of what is left, for its global runs
-_MOST_PROBES = 4  # a point, for one filling. With many objectives there is always another hole at the edge
+_MOST_RAYS = 4  # a point, for one filling. With many objectives there is always another hole at the edge
 _FINE_RUNS = 3  # a point, which the last two stages take
-_FEWEST_PROBES = 8  # of a wave, if there are so many holes
+_FEWEST_RAYS = 8  # of a wave, if there are so many holes
 _WAVE_RANGE = 3  # from its largest hole to its least, since filling the large ones moves the others
 _CLEARLY = 10  # resolutions, by which a winner dominates
 _LEAST_SPACING = 0.1  # of that of an even spread, in a front that was cut short
@@ -59,11 +60,11 @@ class Search:
         size = subproblems.variables + 1
         self._budget = budget = Budget(max_evals, time_limit, lambda: subproblems.nfev, _FIRST_GUESS * size)
         self._run_evals = _RUN_EVALS * size
-        self._tried = np.zeros((0, 2, self._count))  # the objectives at the target and the start of probes
+        self._tried = np.zeros((0, 2, self._count))  # the objectives at the target and the start of rays
         self._winners = np.zeros((0, self._count))  # those of new points that clearly dominate older ones
-        self._placed: np.ndarray | None = None  # those of the even spread
+        self._spread: np.ndarray | None = None  # those of the even spread
         self.archive = Archive.empty(subproblems.variables, subproblems.dtype)
-        if isinstance(subproblems.model, BlackBox):
+        if isinstance(subproblems.model, SharedBox):
             subproblems.model.ended = lambda: budget.evals <= 0 or not budget.seconds
 
     def run(self) -> Status:
@@ -81,7 +82,7 @@ class Search:
                 kinds = ["near", "global"] if self._has_gained(before, coarse) else kinds[1:]
             limit = self._limit()
             self._fill(max(self._points, coarse))
-            self._place()
+            self._spread_evenly()
         except Ended as ended:
             return ended.status
         except KeyboardInterrupt:
@@ -93,7 +94,7 @@ class Search:
     def answer(self) -> Points:
         """An even choice from the archive, in the order of the objectives."""
         archive, model = self.archive, self._subproblems.model
-        if isinstance(model, BlackBox) and self._placed is None and archive.points.size < self._points:
+        if isinstance(model, SharedBox) and self._spread is None and archive.points.size < self._points:
             # The calls made on the way are paid for, and may fill a front that was cut short.
             seen = self._subproblems.evaluated(model.points().astype(self._subproblems.dtype))
             for rows in blocks(seen.size):
@@ -103,16 +104,18 @@ class Search:
         chart, verified = Chart(archive, self._points), archive.points.is_verified
         # A point that is not verified is left out if one that is can stand for it.
         is_needed = verified | (geometry.distance_to(chart.flat[verified], chart.flat) > chart.hole / 2)
-        if self._placed is None:  # the steps of one search lie close together
+        if self._spread is None:  # the steps of one search lie close together
             order = np.concatenate([chart.ends, np.flatnonzero(is_needed)])
             radii = np.full(len(order), _LEAST_SPACING / self._points)
             distinct = order[geometry.apart(chart.flat[order], radii, len(order))]
             is_needed = np.isin(np.arange(archive.points.size), distinct)
         points = archive.points.take(is_needed)
-        placed = None if self._placed is None else archive.scaled(self._placed)
-        points = points.take(geometry.spread(chart.y[is_needed], self._points, placed))
+        spread = None if self._spread is None else archive.scaled(self._spread)
+        points = points.take(geometry.spread(chart.y[is_needed], self._points, spread))
         size = (points.weights @ archive.scale)[:, None]
-        points = points._replace(weights=points.weights / size, multipliers=points.multipliers / size)
+        points = dataclasses.replace(
+            points, weights=points.weights / size, multipliers=points.multipliers / size
+        )
         return points.take(np.lexsort(points.fun.T[::-1]))
 
     # The stages.
@@ -151,14 +154,14 @@ class Search:
     def _fill(self, points: int) -> None:
         """Search from the points at hand, until no hole is left that `points` of them would not leave."""
         runs = 0
-        while runs < _MOST_PROBES * max(points, _COARSE * self._count):
+        while runs < _MOST_RAYS * max(points, _COARSE * self._count):
             chart, raw = Chart(self.archive, points), np.flatnonzero(self.archive.points.is_raw)
             raw = raw[: self._most_runs()]
-            probes = chart.at(raw).join(self._challenges(chart, points)).take(slice(self._most_runs()))
-            if not probes.size and not (probes := self._holes(chart, points)).size:
+            rays = chart.at(raw).join(self._challenges(chart, points)).take(slice(self._most_runs()))
+            if not rays.size and not (rays := self._holes(chart, points)).size:
                 return
-            self._locally(self._wave(probes), raw)
-            runs += probes.size
+            self._locally(self._wave(rays), raw)
+            runs += rays.size
 
     def _explore(self, kind: str, points: int) -> None:
         """Look for what no search from the front has reached: in its gaps, below it, and beyond its ends."""
@@ -190,17 +193,17 @@ class Search:
             starts = np.column_stack([free.x, np.clip(t, -REACH, REACH)])
             self._locally(wave._replace(starts=starts, multipliers=np.zeros_like(wave.multipliers)))
 
-    def _place(self) -> None:
+    def _spread_evenly(self) -> None:
         """Spread the points evenly along the links between those at hand, and land each on the front."""
-        kept, probes = Chart(self.archive, max(self._points, _COARSE * self._count)).places(self._points)
-        placed = [self.archive.points.fun[kept]]
-        if probes.size > self._budget.local_runs:
+        kept, rays = Chart(self.archive, max(self._points, _COARSE * self._count)).even_spread(self._points)
+        spread = [self.archive.points.fun[kept]]
+        if rays.size > self._budget.local_runs:
             raise Ended(self._limit())
-        wave, step = self._wave(probes), self._subproblems.width or max(1, probes.size)
-        for first in range(0, probes.size, step):
+        wave, step = self._wave(rays), self._subproblems.width or max(1, rays.size)
+        for first in range(0, rays.size, step):
             new = self._locally(wave.take(slice(first, first + step)))
-            placed.append(new.fun[new.feasible])
-        self._placed = np.concatenate(placed)
+            spread.append(new.fun[new.feasible])
+        self._spread = np.concatenate(spread)
 
     # What they decide by.
 
@@ -220,19 +223,19 @@ class Search:
     def _wins(self, old: np.ndarray, new: np.ndarray) -> Any:
         return dominated(old, new, _CLEARLY * self.archive.resolution).any(axis=0)
 
-    def _challenges(self, chart: Chart, points: int) -> Probes:
+    def _challenges(self, chart: Chart, points: int) -> Rays:
         """Points all over the front, each to be sought from the nearest winner, in its better valley."""
         is_winner = geometry.distance_to(self.archive.scaled(self._winners), chart.y)
         winners, self._winners = np.flatnonzero(is_winner <= 2 * self.archive.resolution), self._winners[:0]
         if not len(winners):
             return chart.at(winners)
-        count = len(winners) + min(_FEWEST_PROBES + 2 * len(winners), points)
+        count = len(winners) + min(_FEWEST_RAYS + 2 * len(winners), points)
         rows = geometry.farthest_first(chart.y, count, winners)[0][len(winners) :]
         nearest = geometry.squared_distances(chart.y[rows], chart.y[winners]).argmin(axis=1)
-        return chart.at(rows)._replace(start=winners[nearest])
+        return dataclasses.replace(chart.at(rows), start=winners[nearest])
 
-    def _holes(self, chart: Chart, points: int) -> Probes:
-        """The largest holes that no probe has tried from about the same start."""
+    def _holes(self, chart: Chart, points: int) -> Rays:
+        """The largest holes that no ray has tried from about the same start."""
         holes, size = chart.holes()
         tried = np.hstack([geometry.flattened(self.archive.scaled(self._tried[:, i])) for i in range(2)])
         flat = geometry.flattened(holes.target)
@@ -242,7 +245,7 @@ class Search:
         if not len(rows):
             return holes.take(rows)
         rows = rows[size[rows] > size[rows[0]] / _WAVE_RANGE]
-        most = max(_FEWEST_PROBES, min(points, self.archive.points.size) // 2)
+        most = max(_FEWEST_RAYS, min(points, self.archive.points.size) // 2)
         holes = holes.take(rows[geometry.apart(flat[rows], size[rows], min(most, self._most_runs()))])
         pairs = np.stack([self.archive.unscaled(holes.target), self.archive.points.fun[holes.start]], axis=1)
         self._tried = np.concatenate([self._tried, pairs])
@@ -273,14 +276,14 @@ class Search:
         goals = Goal(target, weights, slopes=0 * weights, slides=np.zeros(count), binds=np.ones(count))
         return Wave(goals, starts, np.full((count, self._count + subproblems.constraints), np.nan))
 
-    def _wave(self, probes: Probes) -> Wave:
-        archive, ones = self.archive, np.ones(probes.size)
-        starts, slopes = archive.points.take(probes.start), 1 / (probes.direction * archive.scale)
+    def _wave(self, rays: Rays) -> Wave:
+        archive, ones = self.archive, np.ones(rays.size)
+        starts, slopes = archive.points.take(rays.start), 1 / (rays.direction * archive.scale)
         weights = augmentation(self._subproblems.dtype) * slopes
-        t = np.max((archive.y[probes.start] - probes.target) / probes.direction, axis=1)
+        t = np.max((archive.y[rays.start] - rays.target) / rays.direction, axis=1)
         own = starts.weights / slopes  # the multipliers of the new constraints sum to 1
         return Wave(
-            Goal(archive.unscaled(probes.target), weights, slopes, slides=ones, binds=ones),
+            Goal(archive.unscaled(rays.target), weights, slopes, slides=ones, binds=ones),
             starts=np.column_stack([starts.x, np.clip(t, -REACH, REACH)]),
             multipliers=np.nan_to_num(np.hstack([own, starts.multipliers]) / own.sum(axis=1, keepdims=True)),
         )
@@ -291,7 +294,7 @@ class Search:
         self._solve(wave, kind, evals, share * self._budget.seconds)
 
     def _locally(self, wave: Wave, parents: np.ndarray | None = None) -> Points:
-        """Local runs. The first of them may be for raw `parents`, whose places they take if verified."""
+        """Local runs. The first of them may be for raw `parents`, which they succeed if verified."""
         began, spent = time.monotonic(), self._subproblems.nfev
         new = self._solve(wave, "local", self._run_evals, self._budget.seconds, parents)
         self._budget.note(new.size, self._subproblems.nfev - spent, time.monotonic() - began)

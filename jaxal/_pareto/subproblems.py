@@ -1,5 +1,6 @@
 """Waves of subproblems, solved by the default method under one compilation."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,16 @@ import numpy as np
 from jaxal import methods
 from jaxal._backends.placement import Site
 from jaxal._driver.jobs import run_jobs
-from jaxal._pareto.models import BlackBox, Traced
+from jaxal._pareto.models import SharedBox, Traced
 from jaxal._pareto.points import Points
 from jaxal._pareto.population import Inheriting
 from jaxal._pareto.scalarised import REACH, Goal
 from jaxal._prepare import prepare
 from jaxal._problem import objectives
+from jaxal._problem.model import Values
 from jaxal._problem.problem import Problem
 from jaxal._result.job import Job
+from jaxal._run.evaluation import Task
 from jaxal._run.method import Method
 from jaxal._run.protocols import Multipliers
 from jaxal._run.state import Outcome
@@ -67,7 +70,7 @@ class Subproblems:
     """
 
     def __init__(
-        self, problem: Problem, model: Traced | BlackBox, points: int, workers: Any, **options: Any
+        self, problem: Problem, model: Traced | SharedBox, points: int, workers: Any, **options: Any
     ) -> None:
         space, (_, _, integer, step) = problem._space(), problem._flat
         self.model, self.dtype, self.variables = model, space.dtype, space.size
@@ -104,19 +107,19 @@ class Subproblems:
         self.width = min(max(points, _LEAST_WIDTH, 4 * self.objectives), _MOST_WIDTH) if is_batched else None
         self._host = {
             "devices": options["devices"],
-            "workers": model.map if isinstance(model, BlackBox) else workers,
+            "workers": model.map if isinstance(model, SharedBox) else workers,
         }
         self._nfev = self._failed = 0
 
     @property
     def nfev(self) -> int:
         """The evaluations so far."""
-        return self.model.calls if isinstance(self.model, BlackBox) else self._nfev
+        return self.model.calls if isinstance(self.model, SharedBox) else self._nfev
 
     @property
     def failed(self) -> int:
         """Those at which the model was not finite."""
-        return self.model.failed if isinstance(self.model, BlackBox) else self._failed
+        return self.model.failed if isinstance(self.model, SharedBox) else self._failed
 
     def solve(
         self, wave: Wave, kind: str, max_evals: int, seconds: float | None
@@ -138,23 +141,25 @@ class Subproblems:
         multipliers[(status != Status.CONVERGED) | np.isnan(multipliers).any(axis=1)] = np.nan
         own, multipliers = np.split(multipliers, [self.objectives], axis=1)
         weights = wave.goals.weights + own * wave.goals.slopes
-        points = self.evaluated(x)._replace(weights=weights, multipliers=multipliers)
-        return points._replace(is_raw=(wave.goals.slides == 0) | (kind != "local")), status
+        points, is_raw = self.evaluated(x), (wave.goals.slides == 0) | (kind != "local")
+        return dataclasses.replace(points, weights=weights, multipliers=multipliers, is_raw=is_raw), status
 
     def evaluated(self, x: np.ndarray) -> Points:
         """Points with the model's own values, and no multipliers."""
         plain, count = self.jobs["local"], len(x)
         rows = self.model.rows(x, plain).astype(self.dtype)
-        is_good = np.isfinite(rows).all(axis=1)
         fun, ineq, eq = np.split(rows, np.cumsum([self.objectives, len(self.model.shape.ineq.names)]), axis=1)
-        over, off = ineq.max(axis=1, initial=0), np.abs(eq).max(axis=1, initial=0)
+        given = plain.inputs
+        task = Task(plain.plan.model, [], given.space, given.eq_tol, given.ineq_tol, given.max_evals, xp=np)
+        arguments: Any = x, Values._make([abs(fun).max(axis=1), ineq, eq]), True
+        judged: Any = task._as_point(*arguments)
         return Points(
             x=x,
             fun=fun * self.signs,
             ineq=ineq,
             eq=eq,
-            violation=np.where(is_good, np.maximum(over, off), np.inf),
-            feasible=is_good & (over <= plain.inputs.ineq_tol) & (off <= plain.inputs.eq_tol),
+            violation=judged.violation,
+            feasible=judged.feasible,
             weights=np.full((count, self.objectives), np.nan),
             multipliers=np.full((count, self.constraints), np.nan),
             is_raw=np.zeros(count, bool),
@@ -162,7 +167,7 @@ class Subproblems:
 
     def sample(self, near: np.ndarray, most: int) -> np.ndarray:
         """The objectives at random points around those `near`; of a black box, at its first points."""
-        if isinstance(self.model, BlackBox):
+        if isinstance(self.model, SharedBox):
             x = self.model.points()[:_SAMPLE]
         else:
             space = self.jobs["local"].inputs.space
@@ -191,7 +196,7 @@ class Subproblems:
                 "key": keys[index],
                 "max_evals": np.asarray(max_evals, np.int32),
             }
-            if isinstance(self.model, BlackBox):
+            if isinstance(self.model, SharedBox):
                 jobs.append(
                     plain._replace(inputs=plain.inputs._replace(**numbers), untouched=(goal, self.model))
                 )
