@@ -11,6 +11,7 @@ from pyomo.mpec import Complementarity, complements
 from test_ampl import from_pyomo  # noqa: F401
 
 import jaxal
+from jaxal._problem.nl import complementarity
 from jaxal._problem.nl.model import NlModel
 
 
@@ -78,12 +79,27 @@ def test_pyomos_sets_with_fractional_weights_and_their_names(path):
         (3, "3", {(1, 0), (2, 0), (3, 0)}),
     ],
 )
-def test_a_row_complements_the_bounds_that_the_file_names(path, sides, bounds, solutions):
+@pytest.mark.parametrize("most_in_small", [0, 50])
+def test_a_row_complements_the_bounds_that_the_file_names(
+    path, monkeypatch, most_in_small, sides, bounds, solutions
+):
+    monkeypatch.setattr(complementarity, "_MOST_IN_SMALL", most_in_small)
     path.write_text(
         text(f"C0, v1, r, 5 {sides} 1, b, {bounds}, 3", 2, constraints=1, objectives=0, complementarity=1)
     )
     points = [*itertools.product([1, 2, 3], [-1, 0, 1])]
-    assert violations(path, points).tolist() == [point not in solutions for point in points]
+    found, is_solution = violations(path, points), np.array([point in solutions for point in points])
+    assert found[is_solution].max() < 1e-15 < 0.3 < found[~is_solution].min()
+
+
+def test_a_large_models_row_is_in_the_units_of_its_variable(path, monkeypatch):
+    # x0 in [0, 1e19] complements x1, where 2 x1 - 200 x0 = -600. So the body is 100 (x0 - 3).
+    monkeypatch.setattr(complementarity, "_MOST_IN_SMALL", 0)
+    rows = "C0, v1, C1, n0., J1 2, 0 -200., 1 2., r, 5 3 1, 4 -600."
+    path.write_text(text(f"{rows}, b, 0 0. 1e19, 3", 2, constraints=2, objectives=0, nonzeros="2 0"))
+    model = NlModel(path)
+    found = [model(jax.numpy.array([x, 77.0]))[2].values[1] for x in (3.0, 3.001, 2.999)]
+    assert found == pytest.approx([0, 1e-3, -1e-3], abs=1e-6)
 
 
 def test_a_complementarity_has_a_dual_only_where_it_holds_its_row(path):

@@ -170,6 +170,8 @@ class _Survey(_Carrier):
         name, results = equation.primitive.name, super().apply(equation, operands)
         if not _reads_reals(equation):
             return results
+        if is_hypot(equation) and self.site in self._lengths:  # its decisions only avoid an overflow
+            results = [_joined(operands)]
         is_cast = jnp.issubdtype(equation.params.get("new_dtype", float), jnp.integer)
         if name in _BREAKS or is_cast or is_hypot(equation):
             self.is_smooth = False

@@ -2,10 +2,6 @@
 
 The file has rows, `lower <= body <= upper`. A row whose bounds are equal is one equality, `body - bound`. Any
 other gives an inequality for each finite bound, `lower - body` and `body - upper`, and so none if it is free.
-
-A row may instead complement a variable x in [l, u]: its body is 0, or above 0 with x = l, or below 0 with
-x = u. That is one equality, the natural residual min(max(body, x - u), x - l) (Facchinei and Pang, 2003).
-On it SQP is an active-set method, and the interior-point search, which smooths kinks, follows a central path.
 """
 
 from collections import Counter
@@ -24,6 +20,7 @@ from jaxal._base.text import printable
 from jaxal._base.warn import warn
 from jaxal._problem.model import Named
 from jaxal._problem.nl import ordered_sets
+from jaxal._problem.nl.complementarity import Pairs
 from jaxal._problem.nl.header import Header
 from jaxal._problem.nl.loop import Loop
 from jaxal._problem.nl.records import contents
@@ -58,24 +55,6 @@ class Sides(NamedTuple):
         return Named(self.names, signs * (take(bodies, jnp.asarray(self.rows)) - bounds))
 
 
-class Pairs(NamedTuple):
-    """Rows, the variables that they complement, and those of their bounds that take part."""
-
-    names: tuple[str, ...]
-    rows: np.ndarray
-    variables: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def at(self, bodies: Array, x: Array) -> Array:
-        """The natural residuals, given the values of all rows."""
-        body, x = take(bodies, jnp.asarray(self.rows)), take(x, jnp.asarray(self.variables))
-        for limit, bounds in ((jnp.maximum, self.upper), (jnp.minimum, self.lower)):
-            if np.isfinite(bounds).any():
-                body = limit(body, x - bounds.astype(x.dtype))
-        return body
-
-
 class NlModel:
     """The model of an `.nl` file, and of the `.col` and `.row` files beside it.
 
@@ -107,9 +86,10 @@ class NlModel:
         rows = [*given] or [f"c[{i}]" for i in range(constraints)]
         columns = self.names or [f"x[{i}]" for i in range(variables)]
         self._refuse_empty(path, columns, rows, file.ranges)
-        self._pairs = self._complementary(rows, file)
 
         outputs, ranges = [*map(file.constraint, range(constraints))], [*file.ranges]
+        self._pairs = Pairs(file, outputs, self.lower, self.upper)
+        self._paired_names = tuple(rows[row] for row in self._pairs.rows)
         for found in ordered_sets.ordered_sets(file.suffixes):
             for row in ordered_sets.rows(file.graph, found, self.lower, self.upper):
                 rows.append(f"sos{found.type}({columns[row.member]})")
@@ -142,18 +122,11 @@ class NlModel:
         return 0 - np.asarray(jax.jit(jax.grad(priced))(self._outputs(x), x))[: self.header.constraints]
 
     def _constraints(self, bodies: Array, x: Array) -> tuple[Named | None, Named | None]:
-        eq, pairs = self._eq.at(bodies), self._pairs
-        if pairs.names:
-            values = [eq.values] if eq else []
-            eq = Named(self._eq.names + pairs.names, jnp.concatenate([*values, pairs.at(bodies, x)]))
+        eq = self._eq.at(bodies)
+        if self._paired_names:
+            values = [*([eq.values] if eq else []), self._pairs.at(bodies, x)]
+            eq = Named(self._eq.names + self._paired_names, jnp.concatenate(values))
         return self._ineq.at(bodies), eq
-
-    def _complementary(self, names: Sequence[str], file: Segments) -> Pairs:
-        rows = np.array([*file.complements], np.int32)
-        variables, has_lower, has_upper = np.array([*file.complements.values()], np.int32).reshape(-1, 3).T
-        lower = np.where(has_lower, self.lower[variables], -np.inf)
-        upper = np.where(has_upper, self.upper[variables], np.inf)
-        return Pairs(tuple(names[row] for row in rows), rows, variables, lower, upper)
 
     def _refuse_empty(
         self, path: Path, columns: Sequence[str], rows: Sequence[str], ranges: Sequence[Interval]
