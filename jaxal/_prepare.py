@@ -34,7 +34,7 @@ from jaxal.methods._explanation import Decision
 from jaxal.methods._local import SingleSearch
 from jaxal.methods._trust import as_trusted, refutes
 
-_MOST_EVALS = 2_000_000_000  # counts are int32
+MOST_EVALS = 2_000_000_000  # counts are int32
 # Ours, and the names that users bring from SciPy and Ipopt.
 _LOCAL_SEARCHES = {name.lower() for name in local.__all__} | {
     "slsqp",
@@ -192,7 +192,7 @@ def plan_call(
         target=host.asarray(-np.inf, dtype) if target is None else sign * _scalar("target", target, dtype),
         accelerated=accelerated,
     )
-    caught = _caught(catch, problem)
+    caught = caught_kinds(catch, problem)
     job = Job(problem, method, facts, choice, plan, inputs, seeds, untouched, caught, max_evals is not None)
     require_room(job, devices)
     if dtype == np.float32:
@@ -224,7 +224,8 @@ def _platform(problem: Problem, devices: Any, workers: Any, runs: int | None) ->
     return Platform(True, decision, hosts)
 
 
-def _caught(catch: Any, problem: Problem) -> tuple[type[Exception], ...]:
+def caught_kinds(catch: Any, problem: Problem) -> tuple[type[Exception], ...]:
+    """The exception types that `catch` names."""
     kinds = tuple(catch) if isinstance(catch, tuple | list | set) else () if catch is None else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch must be a subclass of Exception, or a tuple of them, not {catch!r}")
@@ -327,7 +328,7 @@ def _budget(max_evals: Any, members: int, variables: int) -> Any:
             f"max_evals is {budget:g}, less than one population of {members}; "
             "raise max_evals or lower population_size"
         )
-    return xp.minimum(budget, _MOST_EVALS).astype(np.int32)
+    return xp.minimum(budget, MOST_EVALS).astype(np.int32)
 
 
 def _is_key(value: Any) -> bool:

@@ -36,6 +36,7 @@ from jaxal._pareto.models import SharedBox, Traced
 from jaxal._pareto.points import Archive, Points
 from jaxal._pareto.search import Search
 from jaxal._pareto.subproblems import Subproblems
+from jaxal._prepare import MOST_EVALS
 from jaxal._problem import objectives
 from jaxal._problem.problem import Problem
 from jaxal._result.front import Front, Labels
@@ -44,7 +45,7 @@ from jaxal._run.status import Status
 
 # The default budget is about twice that of one run of `solve`. The search mostly ends by itself before.
 _LEAST_EVALS, _EVALS_A_VARIABLE, _USUAL_POINTS = 1_000_000, 40_000, 100
-_FEWEST_EVALS, _MOST_EVALS = 20, 2_000_000_000  # a few for each end; counts are int32
+_FEWEST_EVALS = 20  # a few for each end
 _CURES = {
     "seed": "give key=jax.random.key(7) for another random stream",
     "seeds": "it makes one front; give key=jax.random.key(7) for another random stream",
@@ -107,7 +108,7 @@ def pareto(
             found = min(points, archive.points.size) if archive.is_feasible else 0
             bar.tell(found, f"{subproblems.nfev:,} evaluations")
 
-        search = Search(subproblems, int(points), int(min(max_evals, _MOST_EVALS)), time_limit, tell)
+        search = Search(subproblems, int(points), int(min(max_evals, MOST_EVALS)), time_limit, tell)
         status = search.run()
         return _front(problem, subproblems, search.answer(), status)
 

@@ -12,6 +12,7 @@ from jaxal._base.pytree import Keyed, Skeleton, split
 from jaxal._blackbox.calls import Call
 from jaxal._blackbox.worker_pool import Workers
 from jaxal._pareto.scalarised import Goal, Outputs, Scalarised, outputs, scalarise
+from jaxal._prepare import caught_kinds
 from jaxal._problem.guard import guarded
 from jaxal._problem.layout import Layout
 from jaxal._problem.model import Functions, Model, Named, Values, inspect
@@ -96,7 +97,7 @@ class SharedBox:
     """
 
     def __init__(self, problem: Problem, args: Any, catch: Any, workers: Any) -> None:
-        catch = tuple(catch) if isinstance(catch, tuple | list | set) else () if catch is None else (catch,)
+        catch = caught_kinds(catch, problem)
         functions = problem._functions
         stacked = Functions((Keyed(_Stacked(functions)),), functions.layout, maximize=False, traceable=False)
         self.subproblem: Callable[..., Any] = _subproblem
