@@ -95,6 +95,7 @@ def apart(x):
         (box(lambda x: jnp.argsort(x) @ np.arange(6.0)), "exchanges"),
         (box(lambda x: jnp.where(x > 0, 1 + x, 0).sum()), "flips"),
         (dials(110)[0], "blocks"),
+        (box(lambda x: x @ x, 60, eq=lambda x: x.sum() - 1), "none"),
         (box(lambda x: x.sum() ** 2, 60), "single variables"),
         (box(lambda x: x.sum() ** 2, 60, eq=lambda x: x @ x - 1), "none"),
     ],

@@ -88,7 +88,8 @@ class Structure:
         """Each variable's block, if the sparse entries show several that only a few shared variables join."""
         from scipy.sparse import coo_array, csgraph
 
-        if self.hessian is None:
+        # A block cannot change alone under an equality that has many of the variables.
+        if self.hessian is None or np.any(self.dense_rows >= len(self.model.ineq_names)):
             return None
         size = self.model.size
         rows, columns = np.unique(self.entries, axis=1)
