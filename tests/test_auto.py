@@ -86,7 +86,7 @@ def test_hock_schittkowski_71_and_its_multipliers():
 
 @pytest.mark.parametrize(("eq_tol", "feasible"), [(5, True), (1e-6, False)])
 def test_a_budget_that_ends_before_any_local_search_gives_no_multipliers(eq_tol, feasible):
-    result = solve(hs71(np.float64), max_evals=100, eq_tol=eq_tol)
+    result = solve(hs71(np.float64), seeds=8, max_evals=100, eq_tol=eq_tol)
     assert result.feasible == feasible
     assert np.isnan(result.multipliers).all()
     assert str(result).splitlines()[-3].split()[2] == "-"
