@@ -157,7 +157,7 @@ def test_kinks():
     problem = Problem(
         lambda x: jnp.abs(x - centre).sum(), lower=[-5] * 6, upper=[5] * 6, eq=lambda x: x.sum() - 1
     )
-    assert_all_reach(solve(problem), centre.sum() - 1, 1e-5)
+    assert_all_reach(solve(problem, seeds=8), centre.sum() - 1, 1e-5)
 
 
 @jax.custom_vjp

@@ -82,7 +82,7 @@ def test_a_rate_over_ten_decades_is_fitted_in_every_run():
     def squares(p):
         return jnp.sum((p[2] + p[1] * jnp.exp(-t * p[0] / 1.6e-16) - data) ** 2)
 
-    runs = jaxal.solve(Problem(squares, lower=[1e-20, 0, 0], upper=[1e-10, 1e5, 1e5])).runs
+    runs = jaxal.solve(Problem(squares, lower=[1e-20, 0, 0], upper=[1e-10, 1e5, 1e5]), seeds=8).runs
     assert_allclose(runs.x, [[4e-16, 2200, 5200]] * 8, rtol=1e-5)
 
 
