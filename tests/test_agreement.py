@@ -61,6 +61,7 @@ def test_half_of_the_runs_end_the_call_and_the_others_are_called_off():
     assert verdict([1] * 8, settled=np.arange(8) == 0) == [CONVERGED] + [CALLED_OFF] * 7
     assert verdict([1] * 8, copies=5) == [CONVERGED] * 8
     assert verdict([1] * 8, n=10, unanimous=True) == [CONVERGED] * 8
+    assert verdict([1] * 8, n=10, searches=8) == [CONVERGED] * 8
 
 
 @pytest.mark.parametrize(

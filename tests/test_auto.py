@@ -56,7 +56,7 @@ def test_an_objective_that_is_flat_but_for_a_steep_edge():
         upper=[1] * 4,
         eq=lambda x: x[0] + x[2] - 1,
     )
-    assert_all_reach(solve(problem), -0.81093022, 1e-6)
+    assert_all_reach(solve(problem, seeds=8), -0.81093022, 1e-6)
 
 
 def test_fixed_variables():

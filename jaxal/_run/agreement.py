@@ -5,7 +5,7 @@ All runs pause at common *marks*, counts of evaluations that grow geometrically.
     1. the best value belongs to a run that has settled it: polished, and checked where there is a check;
     2. half of the runs have reached that value, each by itself;
     3. it has stood for half of the evaluations so far;
-    4. the runs have ended some local searches and, unless those all ended alike, made many evaluations.
+    4. the runs have ended some local searches and, unless those all ended alike, made a thorough effort.
 
 Otherwise they go on, and each still ends by its own rule. Nothing here reads a clock, and a pause does not
 change a run, so the answer is the same on any number of cores.
@@ -34,6 +34,7 @@ _GROWTH = 2**0.25  # so a call goes on for a tenth longer than it must, on avera
 _STANDING = 2  # times the count at which the best value was found
 _FEWEST_SEARCHES = 1.5  # a run. If all end alike, Boender and Rinnooy Kan (1987) ask for 7 in all
 _THOROUGH = 100  # for each variable and one more. Without it a quarter of the calls missed a narrow well
+_MANY_SEARCHES = 8  # a run: about what that pays for. A black box's opening makes them in half the calls
 _SAME_VALUE = 1e-5  # of the objective's size, or √eps if that is more
 _LAST_MARK = 2.0**31 - 256  # the largest float32 that is an int32
 
@@ -80,8 +81,11 @@ def weigh(tally: Tally, outcomes: Outcome) -> tuple[Tally, Any]:
     runs = status.shape[-1]
     is_agreed = (margin > 0) & (best <= least + margin) & (2 * holders >= runs)
     is_agreed &= count // _STANDING >= since
-    is_thorough = evidence.is_unanimous.all(-1) | (count >= _THOROUGH * (outcomes.best.x.shape[-1] + 1))
-    is_agreed &= (is_thorough & (evidence.searches.sum(-1) >= _FEWEST_SEARCHES * runs)) | has_ended.any(-1)
+    searches, variables = evidence.searches.sum(-1) / runs, outcomes.best.x.shape[-1]
+    is_thorough = (count >= _THOROUGH * (variables + 1)) | (searches >= _MANY_SEARCHES)
+    is_agreed &= has_ended.any(-1) | (
+        (is_thorough | evidence.is_unanimous.all(-1)) & (searches >= _FEWEST_SEARCHES)
+    )
     is_final = (status == Status.TARGET_REACHED.value) | (status == Status.UNBOUNDED.value)
     is_over = (is_agreed | is_final.any(-1))[..., None] & is_running
     has_converged = is_agreed[..., None] & holds & evidence.is_settled
