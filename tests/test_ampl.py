@@ -46,6 +46,7 @@ def from_pyomo(monkeypatch):
     return pyo.SolverFactory("asl:jaxal")
 
 
+@pytest.mark.slow
 def test_pyomo_gets_the_point_and_the_duals(from_pyomo):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(5), initialize={0: 7})

@@ -152,6 +152,7 @@ def test_a_maximum_over_an_integer_and_a_stepped_variable():
     assert result.x.tolist() == [4, 3.5]
 
 
+@pytest.mark.slow
 def test_kinks():
     centre = np.arange(6) / 7
     problem = Problem(
@@ -217,6 +218,7 @@ def test_a_paper_method_takes_sqp():
     np.testing.assert_allclose(result.multipliers.eq, np.sqrt(0.5), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_optimum_at_a_double_eigenvalue_is_not_stalled():
     def eigenvalues(x):
         return jnp.linalg.eigvalsh(jnp.array([[1, x[0], x[1]], [x[0], 1, x[2]], [x[1], x[2], 1]]))

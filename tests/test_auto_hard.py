@@ -72,6 +72,7 @@ def test_a_convex_problem_of_twenty_integers_stops_long_before_its_budget():
     assert np.all(result.runs.nfev < 250_000)
 
 
+@pytest.mark.slow
 def test_twenty_variables_in_order():
     """Each must find a well of its own, and a start whose variables tie sends several into one.
 

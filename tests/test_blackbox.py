@@ -142,6 +142,7 @@ def test_constraints_may_change_between_solves_but_not_within_one():
     assert solve(model).feasible
 
 
+@pytest.mark.slow
 def test_worker_processes_take_closures_and_give_the_same_result(plain, tmp_path):
     log = tmp_path / "calls"
 

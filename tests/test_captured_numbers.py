@@ -67,7 +67,7 @@ def halved(c, x):
 
 
 def rooted(c, x):
-    import optimistix
+    optimistix = pytest.importorskip("optimistix")
 
     def balance(y, x):
         return y**3 + abs(c) * y - x * np.array([c, 2])
@@ -76,7 +76,7 @@ def rooted(c, x):
 
 
 def integrated(c, x):
-    import diffrax
+    diffrax = pytest.importorskip("diffrax")
 
     term, start = diffrax.ODETerm(lambda t, y, x: c * jnp.cos(t) - x * y), jnp.array([c, 1.0])
     return diffrax.diffeqsolve(term, diffrax.Heun(), 0.0, abs(c), 0.05, start, args=x).ys.sum()

@@ -59,6 +59,7 @@ def test_a_small_smooth_problem_is_not_tried_and_explain_tries_none(monkeypatch)
     assert "sparse Jacobians" in jaxal.explain(mirrored(), args=1.0).derivatives.choice
 
 
+@pytest.mark.slow
 def test_a_wrong_jacobian_pattern_still_gives_the_answer(wrong_flip):
     problem = mirrored()
     assert distrusted(problem, args=0.0) == ("sparsity",)  # although these data hide the fault

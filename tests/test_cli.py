@@ -279,6 +279,7 @@ def test_a_cache_folder_that_cannot_be_made_is_no_error(monkeypatch, tmp_path):
     assert options["jax_compilation_cache_dir"] is None
 
 
+@pytest.mark.slow
 def test_the_process_uses_float64_and_fills_the_cache(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     environment |= dict.fromkeys(("XDG_CACHE_HOME", "LOCALAPPDATA"), str(tmp_path))

@@ -47,6 +47,7 @@ def test_a_scan_of_batches_over_args_bounds_x0_and_key(method):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_thousand_instances_each_with_its_own_status():
     problem = jaxal.Problem(lambda x, p: x @ x, lower=[0, 0], upper=[1, 1], ineq=lambda x, p: p - x.sum())
     demands = np.linspace(0.1, 2.2, 1000)

@@ -188,6 +188,7 @@ def best_pair(data):
     return best
 
 
+@pytest.mark.slow
 def test_a_convex_choice_of_two_is_proved_and_the_run_soon_ends():
     data = market(gain=1.0, bend=0.0)
     result = solve(PORTFOLIO, args=data, seeds=2)

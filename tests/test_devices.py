@@ -139,6 +139,7 @@ def expected():
     return np.asarray(funs(7))
 
 
+@pytest.mark.slow
 def test_seeds_or_one_population_spread_over_three_devices(expected, tmp_path):
     (found,) = finish(start(3, "on_three_devices", tmp_path / "run"))
     assert found["resumed"] == found["reversed"]
@@ -155,12 +156,14 @@ def test_seeds_or_one_population_spread_over_three_devices(expected, tmp_path):
     assert first in range(8 * 9, 16 * 9 + 1, 9)
 
 
+@pytest.mark.slow
 def test_one_run_ends_although_its_devices_round_differently():
     ((x, error),) = finish(start(2, "on_devices_that_round_differently"), timeout=300)
     np.testing.assert_allclose(x, 1, atol=1e-4)
     assert abs(error) < 1e-12
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_seeds_and_both_get_all_runs(expected):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -116,6 +116,7 @@ def test_a_formula_with_an_open_bracket_is_refused(mathml):
         mathml("‖x + 1")
 
 
+@pytest.mark.slow
 def test_docstring_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     modules = [importlib.import_module(name) for name in MODULES if not name.endswith("__main__")]

@@ -84,6 +84,7 @@ def test_a_hidden_kink_counts_only_where_it_is_and_binds(options, x, expected):
     )
 
 
+@pytest.mark.slow
 def test_a_polish_on_a_kink_lands_inside():
     def ineq(x):  # `where` hides the kink from the search that rounds them
         return jnp.where(x[0] > x[1], x[0], x[1]) + x[2] ** 2 - 1
@@ -98,6 +99,7 @@ def test_a_polish_on_a_kink_lands_inside():
     assert dataclasses.replace(result, runs=cut).summary().best == result.fun
 
 
+@pytest.mark.slow
 def test_binaries_that_pinch_their_constraints_are_no_stall():
     """The incremental form of a piecewise linear cost, whose pieces fill in order."""
     slopes = np.array([[31.0, 14, 6], [12, 37, 9]]) * 20

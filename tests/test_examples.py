@@ -57,6 +57,7 @@ def test_the_truss_and_its_slope_match_enumeration(picture):
     assert_allclose(slope, (heavier - lighter) / 2, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_predictive_control_matches_slsqp_and_gains_by_its_warm_starts(picture):
     script = example("predictive_control")
     states, results = jax.device_get(script.main(picture))

@@ -100,6 +100,7 @@ def test_a_search_that_is_given_is_the_one_that_runs():
     assert explain(LARGE, through_jit).search.choice == "SQP"
 
 
+@pytest.mark.slow
 def test_a_wrong_derivative_stalls_with_logarithms_too():
     @jax.custom_jvp
     def bowl(x):

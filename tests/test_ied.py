@@ -208,6 +208,7 @@ def test_many_variables_get_the_pattern_search(size, kind):
     assert (type(local), local.step_decay) == (kind, 0.25)
 
 
+@pytest.mark.slow
 def test_every_norm_solves_a_problem_with_one_compilation():
     traces = []
 

@@ -121,6 +121,7 @@ def ball(x, centre):
 BALL = Problem.from_model(ball, x0=np.zeros(3))
 
 
+@pytest.mark.slow
 def test_a_batch_starts_warm_and_has_derivatives():
     def nearest(centre, x0, multipliers):
         result = jaxal.solve(BALL, "local", args=centre, x0=x0, multipliers=multipliers)
@@ -188,6 +189,7 @@ def test_a_solve_from_far_away_begins_again_with_new_scales():
     assert np.sum(runs.feasible & (abs(runs.fun - np.sum(50 * (1 - 1e4 / loads) / 0.9)) < 1e-4)) >= 9
 
 
+@pytest.mark.slow
 def test_auto_settles_on_many_kinks():
     problem = Problem(
         lambda x: jnp.abs(POWERS @ x - CURVE).max(), x0=np.zeros(6), ineq=lambda x: jnp.abs(x).sum() - 6
@@ -215,6 +217,7 @@ def test_kinks_are_rounded_inside_loops_and_calls_but_not_in_smooth_functions():
     assert_allclose([values.fun, *values.ineq], [0.2, 0.1, -0.1, np.log(2), 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_grids_are_settled_by_branch_and_bound():
     problem = Problem(
         lambda x: jnp.sum((x - jnp.array([1.6, 2.6, 0.3])) ** 2),
@@ -227,6 +230,7 @@ def test_grids_are_settled_by_branch_and_bound():
     assert_allclose(result.x, [2, 2, 0.3], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_black_box_is_searched_by_differences():
     problem = Problem.from_model(lambda x: ball(x, np.array([3.0, 4, 0])), x0=np.zeros(3), traceable=False)
     assert_allclose(jaxal.solve(problem, local(hessian="lbfgs")).x, [0.48, 0.64, 0.6], atol=1e-5)

@@ -170,6 +170,7 @@ def test_no_more_states_are_held_than_fit(driver, tmp_path, monkeypatch):
 
 
 @posix
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "run"
     child = subprocess.run([sys.executable, __file__, "die", path], check=False)

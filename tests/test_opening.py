@@ -257,6 +257,7 @@ def test_catch_takes_a_black_boxs_exception_types(catch, traceable):
         jaxal.solve(Problem(lambda x: x.sum(), lower=[0], upper=1, traceable=traceable), catch=catch)
 
 
+@pytest.mark.slow
 def test_an_ample_budget_is_handed_over_with_its_count_and_its_best_point(tmp_path):
     calls = []
 
@@ -275,6 +276,7 @@ def test_an_ample_budget_is_handed_over_with_its_count_and_its_best_point(tmp_pa
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_a_worker_process_keeps_jax_off_accelerators_but_not_its_simulator(monkeypatch):
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
 

@@ -20,6 +20,7 @@ def alone(**fields):
     return jaxal.Method(outer=Safeguarded(), local=Optax(**fields))
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_with_active_bounds():
     problem = jaxal.Problem(
         lambda x: jnp.sum((x - TARGET) ** 2),

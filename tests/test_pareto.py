@@ -198,6 +198,7 @@ def test_mistakes_are_named(call, error, words):
         call()
 
 
+@pytest.mark.slow
 def test_the_command_traces_saves_and_shows_a_front(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jax_config, "configure", lambda: None)
@@ -212,6 +213,7 @@ def test_the_command_traces_saves_and_shows_a_front(tmp_path, monkeypatch, capsy
     assert (tmp_path / "front.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_black_box_is_called_once_a_point_and_within_its_budget():
     called = []
 

@@ -10,6 +10,7 @@ import jaxal
 from jaxal import Problem, Status
 
 
+@pytest.mark.slow
 def test_a_problem_too_dense_to_factorise():
     """The equalities fix all but the mean, and each of them holds every variable."""
     centre, offsets = np.random.default_rng(0).normal(size=(2, 8000))
@@ -24,6 +25,7 @@ def test_a_problem_too_dense_to_factorise():
     assert_allclose(result.x, offsets + centre.mean(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_branch_and_cut_around_the_interior_point_search():
     """Five of 30 plants may open. Each earns most at the logarithm of its price, whatever the others do."""
     rng = np.random.default_rng(0)
@@ -46,6 +48,7 @@ def test_branch_and_cut_around_the_interior_point_search():
     assert_allclose(result.x, np.r_[np.log(prices) * is_open, is_open], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_interior_point_search_in_logarithms():
     """A geometric programme whose variables lie twelve decades apart, and one of them on its bound."""
     problem = Problem(
@@ -79,6 +82,7 @@ def solve_wide(depth, x0=(0.0, 1, 0), multiplier=np.nan, **options):
     return jaxal.solve(CREASED, args=depth, seeds=8, devices=1, **start, **options)
 
 
+@pytest.mark.slow
 def test_the_wide_forms_finisher_lands_on_a_crease():
     """About half the runs do so within this budget. With the Newton searches alone they stay 1e-5 away."""
     assert jaxal.explain(CREASED, args=1.0, devices=1).finisher.choice == "SQP"

@@ -40,6 +40,7 @@ def child(source, **options):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_linear_solves_from_several_threads_leave_the_pool_free():
     source = """
 from concurrent.futures import ThreadPoolExecutor
@@ -124,6 +125,7 @@ def test_small_matrices_stay_in_batches_and_an_accelerator_keeps_its_batch_whole
     assert "while" not in factorise.trace(matrices).lower(lowering_platforms=("tpu",)).as_text()
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed_when_memory_mappings_run_short(monkeypatch):
     def compiled(power):
         problem = jaxal.Problem(lambda x: jnp.sum(x**power), lower=[-1], upper=1)
@@ -177,6 +179,7 @@ def test_an_iterative_solve_that_does_not_converge_is_a_bad_point():
     np.testing.assert_allclose(values_and_slopes(total, [0.0, 5.0])[0], [9, np.nan])
 
 
+@pytest.mark.slow
 def test_an_ode_that_reaches_max_steps_in_part_of_the_box_is_solved():
     def miss(x):
         term = diffrax.ODETerm(lambda _t, y, rate: -rate * y)

@@ -41,6 +41,7 @@ def test_an_objective_without_limit_is_no_success(method):
     assert "without limit" in result.message
 
 
+@pytest.mark.slow
 def test_a_first_guess_gives_the_structure_and_bounds_may_be_left_out():
     guess = {"a": np.ones((2, 2)), "b": 3.0}
     problem = Problem(lambda x: jnp.sum((x["a"] + 1) ** 2) + (x["b"] + 5) ** 2, x0=guess, lower={"a": 0})
@@ -54,6 +55,7 @@ def test_a_first_guess_gives_the_structure_and_bounds_may_be_left_out():
         Problem(jnp.sum)
 
 
+@pytest.mark.slow
 def test_grids_without_a_lower_bound_begin_at_zero():
     problem = Problem(
         lambda x: jnp.sum((x - jnp.array([-123.4, -55.3, 77.2])) ** 2),
@@ -65,6 +67,7 @@ def test_grids_without_a_lower_bound_begin_at_zero():
     assert_array_equal(jaxal.solve(problem, seeds=2).runs.x, [[-123, -55.5, 76.25]] * 2)
 
 
+@pytest.mark.slow
 def test_traced_bounds_may_be_infinite_and_the_answer_has_derivatives():
     def answer(lower, centre):
         problem = Problem(lambda x, c: jnp.sum((x - c) ** 2), lower=lower, upper=np.inf)

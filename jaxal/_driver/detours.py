@@ -148,7 +148,7 @@ def _second_job(job: Job) -> Job:
     method, inputs = job.choice.detour, job.inputs
     assert method is not None
     numbers, parts = split((method, None), inputs.space.dtype, cast=True)
-    budget = detour_budget(inputs.max_evals, inputs.space.size)
+    budget = detour_budget(inputs.max_evals, inputs.space.size, in_step=job.plan.outline.in_step)
     inputs = inputs._replace(parts=numbers, max_evals=budget, multipliers=None)
     return job._replace(
         choice=job.choice._replace(method=method),

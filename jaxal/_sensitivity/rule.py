@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -14,7 +15,7 @@ from jaxal._base.caches import recent
 from jaxal._base.deferred import deferred
 from jaxal._base.jaxprs import evaluate
 from jaxal._base.kernels import ONE_KERNEL_OPTIONS
-from jaxal._base.pytree import concrete
+from jaxal._base.pytree import concrete, namespace
 from jaxal._problem.analysis import trace
 from jaxal._problem.guard import guarded
 from jaxal._problem.model import Model
@@ -70,9 +71,9 @@ def _rule(
         raise TypeError("solve has no derivative in complex args; pass their real and imaginary parts")
     moving = Moving(args=tuple(moves[0]), box=tuple(moves[1]))
     at, of_values = (outcomes.best, space, args), None
-    if is_eager:
+    if is_eager and namespace(known := concrete(at)) is np:  # `jacfwd` hides the values in its `vmap`
         with jax.core.eval_context():
-            of_values = _value_program(model, moving)(*concrete(at))
+            of_values = _value_program(model, moving)(*known)
     fun, violation, path, x, ineq, eq, *multipliers = _changes(model, moving)(
         at, moved, of_values, outcomes.history
     )

@@ -148,7 +148,7 @@ def choose(asked: Method, facts: Facts, platform: Platform) -> Choice:
     is_shared, stop = _stop(facts, platform, is_single=is_single)
     finds_units = _finds_units(method, facts)
     moves, finds_switches, moving = _moves(method, facts)
-    has_detour = _has_detour(method, model)
+    has_detour = _has_detour(method, facts)
     outline = Outline(
         single_search=is_single,
         x0_first=polishes,
@@ -423,7 +423,10 @@ def _logarithms(method: Method, facts: Facts, *, opens: bool) -> tuple[Any, Any,
     return indices[0], indices[1], Decision(f"{count} of {space.size} variables" if count else "none", reason)
 
 
-def _has_detour(method: Method, model: Model) -> bool:
+def _has_detour(method: Method, facts: Facts) -> bool:
+    model = facts.model
+    if facts.space.has_grid and is_smooth(model):  # trees end at many optima, yet make more of the budget
+        return False
     is_usual = type(method.outer) is Scaled and type(method.population) is DifferentialEvolution
     return isinstance(method, Auto) and is_usual and model.size <= SMALL
 

@@ -11,6 +11,7 @@ from jaxal.methods._cmaes import cmaes
 # Evaluations, for each variable and one more.
 _LOOKED_AT = 2000  # by then a run has ended some dozens of searches
 _KEPT_FOR_POLISH = 200
+_KEPT_IN_STEP = 2000  # there a polish waits for a free place, and all places spend meanwhile
 _LEAST_BUDGET = 4  # times the count at which a run is looked at: a smaller one pays for no large restart
 # Of the searches. On rotated rippled and stepped functions 0.6 to 1 end at new optima. On g02 of CEC 2006,
 # which has as many optima but yields to differential evolution, under 0.4 do.
@@ -36,9 +37,11 @@ def affords_detour(max_evals: Any, variables: int) -> bool:
     return bool(max_evals >= _LEAST_BUDGET * detour_count(variables))
 
 
-def detour_budget(max_evals: Any, variables: int) -> Any:
+def detour_budget(max_evals: Any, variables: int, *, in_step: bool) -> Any:
     """The count of evaluations at which a detour must end."""
-    return np.asarray(max_evals - _KEPT_FOR_POLISH * (variables + 1), np.int32)
+    return np.asarray(
+        max_evals - (_KEPT_IN_STEP if in_step else _KEPT_FOR_POLISH) * (variables + 1), np.int32
+    )
 
 
 def is_rugged(state: State) -> Any:
