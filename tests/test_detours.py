@@ -82,14 +82,14 @@ def test_a_stopped_detour_shows_its_point_and_goes_on_to_the_same_bits(tmp_path,
     whole = jaxal.solve(PROBLEM, seeds=[0, 1], **options).runs
     with monkeypatch.context() as patch:
 
-        def stop_soon(self, program, inputs, table, *rest, run=detours.Detours._run):
+        def stop_soon(self, second, table, *rest, run=detours.Detours._run):
             def show(row, outcome, show=table.show):
                 show(row, outcome)
                 if outcome.nfev > LOOKED_AT + 10_000:
                     self._watch.stop(Status.TIME_LIMIT)
 
             patch.setattr(table, "show", show)
-            return run(self, program, inputs, table, *rest)
+            return run(self, second, table, *rest)
 
         patch.setattr(detours.Detours, "_run", stop_soon)
         patch.setattr(detours, "next_pace", lambda *_: 2000)

@@ -29,9 +29,8 @@ def outcomes(plan: Plan, inputs: Inputs, states: State, step: Step, count: int) 
         now = jax.tree.map(lambda rows: rows[:count], now)
         later, status = agreement.weigh(tally, now)
         if passes_on:
-            is_due = tally.is_led & ~later.is_led & (status[0] == Status.RUNNING)
             heirs = jax.vmap(agreement.inherit, (0, None))(states, jax.tree.map(lambda rows: rows[0], states))
-            states = select(is_due, heirs, states)
+            states = select(agreement.is_handed_on(tally, later, status), heirs, states)
         return later, states, now._replace(status=status)
 
     blank = zeros(jax.eval_shape(jax.vmap(lambda: blank_outcome(plan, inputs), axis_size=count)))

@@ -102,17 +102,25 @@ def concrete(tree: T) -> T:
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
+    """`where` over two pytrees of one structure. NumPy's arrays stay on the host."""
     is_scalar = isinstance(condition, jax.Array) and condition.shape == () and condition.dtype == bool
 
     def pick(a: Any, b: Any) -> Any:
         if a is b:
             return a
+        if not any(isinstance(each, jax.Array) for each in (condition, a, b)):
+            return np.where(condition, a, b)
         # One operation in place of a call of several: the first solve of g07 takes 5 to 10% less time.
         is_alike = isinstance(a, jax.Array) and isinstance(b, jax.Array) and jax.typeof(a) == jax.typeof(b)
         return (lax.select if is_scalar and is_alike else jnp.where)(condition, a, b)
 
     return jax.tree.map(pick, chosen, otherwise)
+
+
+def write_rows(target: Any, rows: Any, source: Any) -> None:
+    """Assign to these `rows` of each NumPy array in a pytree, in place."""
+    for into, values in zip(jax.tree.leaves(target), jax.tree.leaves(source), strict=True):
+        into[rows] = values
 
 
 def zeros(shapes: T) -> T:

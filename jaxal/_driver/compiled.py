@@ -77,14 +77,14 @@ class Share(NamedTuple):
         inputs = Packing.of_settings(self._inputs)
         return batch.program(self.jobs[0].plan, inputs, spread, len(self.jobs) if inputs.varying else 1)
 
-    def _program_beside(self, jobs: list[Job]) -> Program | None:
-        """The program of other jobs for the same runs, and as wide, if there is room for it."""
+    def _program_beside(self, jobs: list[Job]) -> tuple[Program, int] | None:
+        """The program of other jobs for the same runs, and as wide, with how many calls of it have room."""
         other = self._replace(jobs=jobs)
         if self.site.by_core:
-            return other.program() if memory.runs_at_once(jobs[0]) >= cpu.cores() else None
+            return other.program(), memory.runs_at_once(jobs[0])
         spread = self._spread()
         room = memory.runs_at_once(jobs[0], self.site.devices) * len(spread.devices)
-        return other._batch(spread) if room >= spread.width else None
+        return (other._batch(spread), 1) if room >= spread.width else None
 
     def table(self, program: Program, watch: Watch, box: BlackBox | None = None) -> RunTable:
         """The runs before they begin."""

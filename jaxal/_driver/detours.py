@@ -13,7 +13,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ import numpy as np
 from jaxal._backends.batch import Batch
 from jaxal._backends.packing import Packing
 from jaxal._backends.segment import Buffers, Program
-from jaxal._base.pytree import split
+from jaxal._base.pytree import split, write_rows
 from jaxal._blackbox.server import BlackBox
 from jaxal._driver.run_table import RUNNING, RunTable
 from jaxal._driver.threads import next_pace
@@ -37,19 +37,26 @@ _NEW, _PAUSE = 1, 2  # columns of a program's control
 _PLAIN = Outline(single_search=False, x0_first=False, in_step=False, polish=False, check=False, split=False)
 
 
+class _Second(NamedTuple):
+    program: Program
+    inputs: list[Buffers]  # packed, for each job
+    room: threading.Semaphore  # a thread waits here while other detours fill the memory
+
+
 class Detours:
     """Stands between a table and its program.
 
     Args:
         owners: The job of each run, by its index.
-        build: From jobs to their program, which is as wide as the table's; None if that would not fit.
+        build: From jobs to their program, which is as wide as the table's, and how many calls of it fit in
+            memory at once; None if not even one does.
     """
 
     def __init__(
         self,
         jobs: Sequence[Job],
         owners: np.ndarray,
-        build: Callable[[list[Job]], Program | None],
+        build: Callable[[list[Job]], tuple[Program, int] | None],
         watch: Watch,
         box: BlackBox | None,
     ) -> None:
@@ -78,7 +85,8 @@ class Detours:
             return results
 
         control[:, _PAUSE] = 0
-        ended, found = self._run(*second, table, np.asarray(rows), state, is_due, control.copy())
+        with second.room:
+            ended, found = self._run(second, table, np.asarray(rows), state, is_due, control.copy())
         if self._has_skipped(rows):  # the table knows what to make of that
             return before, found
         if ended is None:
@@ -91,19 +99,20 @@ class Detours:
         return self._box is not None and self._box.has_skipped(rows[0])
 
     @functools.cached_property
-    def _second(self) -> tuple[Program, list[Buffers]] | None:
-        """The second program, and its packed inputs for each job. The caller holds the lock."""
+    def _second(self) -> _Second | None:
+        """The caller holds the lock."""
         jobs = list(map(_second_job, self._jobs))
         with self._watch.compiling():
-            program = self._build(jobs)
-        return (
-            None if program is None else (program, [program.segment.inputs.pack(j.inputs, np) for j in jobs])
-        )
+            built = self._build(jobs)
+        if built is None:
+            return None
+        program, at_once = built
+        inputs = [program.segment.inputs.pack(job.inputs, np) for job in jobs]
+        return _Second(program, inputs, threading.Semaphore(at_once))
 
     def _run(
         self,
-        program: Program,
-        inputs: list[Buffers],
+        second: _Second,
         table: RunTable,
         rows: np.ndarray,
         first: State,
@@ -111,7 +120,7 @@ class Detours:
         control: np.ndarray,
     ) -> tuple[State | None, Buffers]:
         """The second program's states at their end, or None if they were stopped; and its last outcomes."""
-        segment = program.segment
+        program, inputs, segment = second.program, second.inputs, second.program.segment
         placed = program.place(inputs if isinstance(program, Batch) else [inputs[self._owners[rows[0]]]])
         control[:, _NEW] = True
         buffers = _on_host(program.call(placed, segment.state.zeros(len(rows)), control)[0])
@@ -139,9 +148,9 @@ class Detours:
         job, is_new = self._jobs[0], is_due & better(ended.ledger.best, state.ledger.best)
         _copy(_shared(state), _shared(ended), is_due)
         if job.plan.outline.in_step:  # the first place to fall free takes the polish
-            _copy((state.phase, state.searches, state.local.is_polishing), (SAMPLE, 0, False), is_new)
+            write_rows((state.phase, state.searches, state.local.is_polishing), is_new, (SAMPLE, 0, False))
         elif treats_constraints(job.method.local):
-            _copy((state.phase, state.searches), (START, job.method.starts), is_new)
+            write_rows((state.phase, state.searches), is_new, (START, job.method.starts))
 
 
 def _second_job(job: Job) -> Job:
@@ -164,8 +173,7 @@ def _shared(state: State) -> tuple[Any, ...]:
 
 
 def _copy(target: Any, source: Any, slots: np.ndarray) -> None:
-    for into, values in zip(jax.tree.leaves(target), jax.tree.leaves(source), strict=True):
-        into[slots] = np.broadcast_to(values, into.shape)[slots]
+    write_rows(target, slots, jax.tree.map(lambda rows: rows[slots], source))
 
 
 def _on_host(buffers: Buffers) -> Buffers:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxal._backends.segment import Buffers, Program
+from jaxal._base.pytree import write_rows
 from jaxal._run import agreement
 from jaxal._run.loop import NEVER
 from jaxal._run.ranking import better
@@ -101,7 +102,7 @@ class RunTable(abc.ABC):
                 later, status = agreement.weigh(tally, self.program.segment.outcome.unpack(by_job))
                 self.outcomes.status[:] = status.ravel()
                 self.states = {row: s for row, s in self.states.items() if status.flat[row] == RUNNING}
-                for job in np.flatnonzero(tally.is_led & ~later.is_led & (status[:, 0] == RUNNING)).tolist():
+                for job in np.flatnonzero(agreement.is_handed_on(tally, later, status)).tolist():
                     self._pass_on(job * runs, runs)
                 self.share_stop(later)
 
@@ -128,7 +129,7 @@ class RunTable(abc.ABC):
 
     def begin_at(self, outcomes: Outcome) -> None:
         """Take over what an earlier search has found for each run."""
-        _copy(self.outcomes, slice(None), outcomes)
+        write_rows(self.outcomes, slice(None), outcomes)
 
     def restart(self, rows: np.ndarray) -> None:
         """Begin these runs again, without losing the best point that each has now."""
@@ -167,7 +168,7 @@ class RunTable(abc.ABC):
         if (earlier := self._earlier) is not None:
             now = self.program.segment.outcome.unpack(buffers)
             rows = better(earlier.best, now.best)
-            _copy(
+            write_rows(
                 (now.best, now.multipliers),
                 rows,
                 jax.tree.map(lambda a: a[rows], (earlier.best, earlier.multipliers)),
@@ -182,12 +183,7 @@ class RunTable(abc.ABC):
         for row, found in list(self._abandoned.items()):
             if found.nfev <= now.nfev[row]:
                 continue
-            _copy((now.nfev, now.failed, now.history), row, (found.nfev, found.failed, found.history))
+            write_rows((now.nfev, now.failed, now.history), row, (found.nfev, found.failed, found.history))
             if better(found.best, jax.tree.map(lambda rows, row=row: rows[row], now.best)):
-                _copy((now.best, now.multipliers), row, (found.best, found.multipliers))
+                write_rows((now.best, now.multipliers), row, (found.best, found.multipliers))
         return now
-
-
-def _copy(target: Any, rows: Any, source: Any) -> None:
-    for into, values in zip(jax.tree.leaves(target), jax.tree.leaves(source), strict=True):
-        into[rows] = values

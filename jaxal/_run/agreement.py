@@ -18,11 +18,10 @@ are those of a sweep's settings.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxal._base.pytree import namespace
+from jaxal._base.pytree import namespace, select
 from jaxal._run.ranking import better, score
 from jaxal._run.state import Evidence, Outcome, State
 from jaxal._run.status import Status
@@ -32,7 +31,7 @@ from jaxal._run.status import Status
 _FIRST_MARK = 25  # for each variable and one more: about one local search
 _GROWTH = 2**0.25  # so a call goes on for a tenth longer than it must, on average
 _STANDING = 2  # times the count at which the best value was found
-_FEWEST_SEARCHES = 1.5  # a run. If all end alike, Boender and Rinnooy Kan (1987) ask for 7 in all
+_FEWEST_SEARCHES = 1.5  # a run. Twelve that end alike would all miss a third of the box once in 130 calls
 _THOROUGH = 100  # for each variable and one more. Without it a quarter of the calls missed a narrow well
 _MANY_SEARCHES = 8  # a run: about what that pays for. A black box's opening makes them in half the calls
 _SAME_VALUE = 1e-5  # of the objective's size, or √eps if that is more
@@ -96,7 +95,7 @@ def weigh(tally: Tally, outcomes: Outcome) -> tuple[Tally, Any]:
     # The others' evaluations count from 0, and so do their marks.
     leads_on = is_running[..., 0] & (evidence.searches[..., 0] == 0)
     again = first_tally(outcomes.best.x[..., 0, :], xp.zeros_like(leads_on))
-    later = _where(tally.is_led & ~leads_on, again, later)
+    later = select(tally.is_led & ~leads_on, again, later)
     return later, xp.where(is_over, ending, status)
 
 
@@ -113,12 +112,17 @@ def _margin(fun: Array, least: Array, evidence: Evidence) -> Any:
     return share * xp.minimum(size, depths[..., fun.shape[-1] // 2])
 
 
+def is_handed_on(before: Tally, after: Tally, status: Any) -> Any:
+    """Whether `weigh` has just ended the first run's lead, so that the others `inherit` from it."""
+    return before.is_led & ~after.is_led & (status[..., 0] == Status.RUNNING.value)
+
+
 def inherit(state: State, first: State) -> State:
     """A run's state with the `first` run's best point, and all that is known there, if that is better."""
     xp, ledger, best = namespace(state, first), state.ledger, first.ledger.best
     if (history := ledger.history) is not None:
         now = history._replace(fun=best.fun, violation=best.violation)
-        history = _where(history.nfev >= ledger.nfev, now, history)
+        history = select(history.nfev >= ledger.nfev, now, history)
     names = "multipliers", "multipliers_x", "multipliers_fun", "anchor", "verified"
     heir = state._replace(
         ledger=ledger._replace(best=best, history=history),
@@ -126,9 +130,4 @@ def inherit(state: State, first: State) -> State:
         is_copy=xp.asarray(True),
         **{name: getattr(first, name) for name in names},
     )
-    return _where(better(best, ledger.best), heir, state)
-
-
-def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    xp = namespace(condition, chosen, otherwise)
-    return jax.tree.map(lambda a, b: b if a is b else xp.where(condition, a, b), chosen, otherwise)
+    return select(better(best, ledger.best), heir, state)

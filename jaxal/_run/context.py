@@ -83,7 +83,7 @@ class Context:
             return state.is_copy & jnp.all(best.x == self._task(state.anchor).space.project(self.inputs.x0))
         is_first = self._is_from_x0(state)
         has_ended = ~is_first | (state.searches > 0) | (state.phase == UPDATE)
-        margin = starts.SAME_OPTIMUM * jnp.abs(best.fun) + jnp.finfo(best.fun.dtype).eps ** 0.5
+        margin = starts.margin(best.fun)
         is_beaten = has_ended & (best.fun + margin < jnp.where(is_first, outcomes[0], state.reference[0]))
         is_met = starts.are_fresh(outcomes.size, x0_first=is_first) & (outcomes <= best.fun + margin)
         return state.is_copy & ~(best.feasible & (is_beaten | jnp.any(is_met)))

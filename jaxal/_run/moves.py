@@ -30,7 +30,7 @@ from jaxal._problem.space import Space
 from jaxal._run.evaluation import Ledger, Point
 from jaxal._run.local import Solution
 from jaxal._run.search import Search
-from jaxal._run.starts import SAME_OPTIMUM
+from jaxal._run.starts import margin
 
 _BATCH = 16  # moves: enough to hide the cost of a turn of the loop, and few beside those that a gain takes
 _PATIENCE = 4  # times the square of the like variables: failures in a row that end a descent among orders
@@ -63,7 +63,7 @@ def improve(moves: Moves, ledger: Ledger, last: Solution, key: Array, search: Se
     due &= best.fun < jnp.inf
     if moves.blocks:
         # A problem that has shown one optimum spends nothing on this.
-        due &= (last.fun < jnp.inf) & (last.fun > best.fun + _margin(best.fun))
+        due &= (last.fun < jnp.inf) & (last.fun > best.fun + margin(best.fun))
         propose, turns = _among_blocks(np.frombuffer(moves.blocks, np.int32), last.x, key, space)
         patience, forced = jnp.int32(turns), jnp.int32(0)
         turns = min(turns, moves.most // _BATCH)
@@ -82,7 +82,7 @@ def improve(moves: Moves, ledger: Ledger, last: Solution, key: Array, search: Se
         x, violation, fun = (take(rows, row) for rows in (points.x, violations, points.fun))
         is_nearer, is_level = violation < at.violation, violation == at.violation
         is_taken = (fun < jnp.inf) & (is_forced | is_nearer | (is_level & (fun <= at.fun)))
-        has_gained = is_forced | is_nearer | (is_level & (fun + _margin(fun) < at.fun))
+        has_gained = is_forced | is_nearer | (is_level & (fun + margin(fun) < at.fun))
         taken = select(is_taken, (x, violation, fun), (at.x, at.violation, at.fun))
         return _Descent(ledger, *taken, at.turn + 1, jnp.where(has_gained, at.turn, at.gained))
 
@@ -90,10 +90,6 @@ def improve(moves: Moves, ledger: Ledger, last: Solution, key: Array, search: Se
     return lax.while_loop(
         goes_on, advance, _Descent(ledger, best.x, _violation(best), best.fun, zero, zero)
     ).ledger
-
-
-def _margin(fun: Array) -> Array:
-    return SAME_OPTIMUM * jnp.abs(fun) + jnp.finfo(fun.dtype).eps ** 0.5
 
 
 def _violation(points: Point) -> Array:

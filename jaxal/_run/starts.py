@@ -100,6 +100,11 @@ def choose(
     return start if space._off is None else flips.holding(space, start)
 
 
+def margin(fun: Array) -> Array:
+    """Within which the end of another search is at the same optimum as this objective."""
+    return SAME_OPTIMUM * jnp.abs(fun) + jnp.finfo(fun.dtype).eps ** 0.5
+
+
 def are_fresh(count: int, *, x0_first: Array) -> Array:
     """The mask of a round's searches that begin at random points."""
     return (indices(count) & 1 == 1) & ~(x0_first & (indices(count) == 1))
