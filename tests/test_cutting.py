@@ -143,6 +143,15 @@ def test_a_neighbourhood_frees_its_share_of_the_grid_or_of_what_is_chosen():
         assert not mask[: 52 if kind % 2 else 20].any()
 
 
+def test_a_repair_frees_the_fractional_variables_and_their_neighbours():
+    rows = schema(planned(chain(60, integer=True))[1], "auto")
+    space = Space(jnp.zeros(60), jnp.ones(60), jnp.ones(60), has_grid=True)
+    centre, draws = np.where(np.arange(60) == 30, 0.4, 1), np.zeros((2, 60))
+    held = jax.jit(lambda kind: neighbourhoods.held(rows, kind, 0.06, centre, centre, draws + 0.5, space))
+    assert not any(held(kind)[30] for kind in range(neighbourhoods.KINDS))
+    assert np.flatnonzero(~np.asarray(held(2))).tolist() == [28, 29, 30, 31, 32]
+
+
 @pytest.mark.parametrize(("turns", "need"), [(-20, exploration.SOLVE), (-1000, exploration.PLANT)])
 def test_a_leaf_cannot_ask_for_continuous_solves_without_end(turns, need):
     rows = schema(planned(chain(60, integer=True))[1], "auto")
@@ -208,3 +217,29 @@ def test_a_choice_that_only_fractions_allow_is_infeasible():
     result = solve(PORTFOLIO, args=market(gain=1.25, bend=0.0), seeds=1, max_evals=20_000)
     assert not result.feasible
     assert result.nfev <= 20_000
+
+
+def rooms(count, spare):
+    """Rooms of given areas on a floor with a `spare` share, near one another. Two binaries part each pair."""
+    areas = np.random.default_rng(0).uniform(1, 4, count)
+    side, (i, j) = np.sqrt(areas.sum() * (1 + spare)), np.triu_indices(count, 1)
+
+    def model(z):
+        (x, y, w, h), (p, q) = z[: 4 * count].reshape(4, -1), z[4 * count :].reshape(2, -1)
+        apart = [
+            x[i] + w[i] - x[j] - side * (p + q),
+            x[j] + w[j] - x[i] - side * (1 + p - q),
+            y[i] + h[i] - y[j] - side * (1 - p + q),
+            y[j] + h[j] - y[i] - side * (2 - p - q),
+        ]
+        walks = jnp.sum(jnp.diff(x + w / 2) ** 2 + jnp.diff(y + h / 2) ** 2)
+        return walks, jnp.concatenate([*apart, x + w - side, y + h - side, areas / w - h]), None
+
+    lower = np.r_[np.zeros(2 * count), np.tile(np.sqrt(areas) / 2, 2), np.zeros(2 * len(i))]
+    upper = np.r_[np.full(2 * count, side), np.tile(np.sqrt(areas) * 2, 2), np.ones(2 * len(i))]
+    return Problem.from_model(model, lower=lower, upper=upper, integer=np.arange(len(lower)) >= 4 * count)
+
+
+@pytest.mark.slow
+def test_a_tight_layout_is_made_feasible():
+    assert solve(rooms(10, spare=0.005), seeds=2, max_evals=60_000).runs.feasible.all()

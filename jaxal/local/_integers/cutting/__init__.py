@@ -150,7 +150,7 @@ class BranchAndCut(Local):
         point, explored, best = solution.certificate.point, state.exploration, ledger.best
         value, size = jnp.where(point.feasible, point.fun, solution.fun), state.relaxation.size
         x = jnp.where((value < jnp.inf) | (point.violation < _ASTRAY), point.x, explored.x)
-        begun = exploration.begin(explored, x, search.space)
+        begun = exploration.begin(explored, x)
         begun = exploration.offer(
             begun, best.x, jnp.where(state.adopts & best.feasible, best.fun, jnp.inf), size
         )

@@ -9,8 +9,12 @@
              if the tree is finished or has had its turns, BUILD, PLANT or stop   `_end_tree`
     SOLVE    the caller makes a continuous solve from `x`                         `resume`
 
-Until there is a centre each tree is over the whole box, and so is the long last one on a convex problem.
-To finish one of those proves the centre optimal, if the problem is as convex as it has looked so far.
+The first trees are over the whole box, and so is the long last one on a convex problem. To finish one of
+those proves the centre optimal, if the problem is as convex as it has looked so far.
+
+Where few grid points are feasible, as in a tight layout, such a dive ends deep in a subtree that has none.
+So until there is a centre, the node with the fewest variables off their grids stands in for one. Most later
+trees *repair* it: they free those variables and some others, and hold the rest.
 
 Why it ends. Every turn lowers `turns`, and nothing but `_plant` raises it. A tree ends at its first branch or
 backtrack with no turns left. A node's own turns could go on, since a SOLVE resets `passes` and wrong cuts can
@@ -41,6 +45,9 @@ _STAY, _ASK, _BRANCH, _BACKTRACK = range(4)
 _MOST_STALLS = 30  # trees in a row without a better centre
 _TURNS, _MORE_TURNS = 50, 5  # of a tree, and for each stall
 _DIVE_TURNS = 2  # more for each grid variable, while there is no centre
+_NONCONVEX_TURNS = 3  # times as many, since there passes and continuous solves take most of them
+_FIRST_DIVES = 2  # over the whole box, before any repair: as many as show a problem to be infeasible
+_DIVE_CHANCE = 0.2  # that a later tree is another of those, in case the stand-in is beyond repair
 _LAST_TURNS = 4000  # about as many as the stalled trees before it have had
 _SOLVE_TURNS = 10  # that a continuous solve counts as
 _OVERTIME = 200  # enough for five continuous solves at a leaf, with all the passes between them
@@ -66,7 +73,7 @@ class Exploration(NamedTuple):
 
     need: Array  # what comes next, in the outline above
     root: Array  # the solution of the continuous relaxation
-    centre: Array  # `root` on the grid until there is one
+    centre: Array  # until there is one, its stand-in
     value: Array  # its objective; infinite until then
     stalls: Array  # trees since that last fell
     is_proven: Array  # whether no point is better
@@ -119,9 +126,9 @@ def waiting(x: Array, previous: Exploration | None, space: Space) -> Exploration
     )
 
 
-def begin(state: Exploration, root: Array, space: Space) -> Exploration:
+def begin(state: Exploration, root: Array) -> Exploration:
     """Set out from the solution of the continuous relaxation."""
-    return state._replace(need=jnp.int32(BUILD), root=root, centre=space.project(root))
+    return state._replace(need=jnp.int32(BUILD), root=root, centre=root)
 
 
 def resume(state: Exploration, x: Array, value: Array, size: Array) -> Exploration:
@@ -175,15 +182,17 @@ def advance(
 
 def _plant(schema: Schema, state: Exploration, is_nonconvex: Array, key: Array, space: Space) -> Exploration:
     """Begin the next tree, with cuts at the centre."""
-    draws = uniform(key, (3 * space.size + 3,)).astype(space.dtype)
-    each, (of_kind, of_rule, of_following) = draws[3:].reshape(3, -1), draws[:3]
+    draws = uniform(key, (3 * space.size + 4,)).astype(space.dtype)
+    each, (of_kind, of_rule, of_following, of_dive) = draws[4:].reshape(3, -1), draws[:4]
     kind, has_centre = index_below(of_kind, neighbourhoods.KINDS), state.value < jnp.inf
     is_last = (state.stalls + 1 == _MOST_STALLS) & ~is_nonconvex
     share = take(state.shares, kind)
     held = neighbourhoods.held(schema, kind, share, state.centre, state.root, each[:2], space)
-    held &= has_centre & ~is_last
+    repairs = (state.stalls >= _FIRST_DIVES) & (of_dive > _DIVE_CHANCE)
+    held &= (has_centre | repairs) & ~is_last
     lower, upper = (jnp.where(held, state.centre, bound) for bound in space._bounds)
     dive = jnp.where(has_centre, 0, _DIVE_TURNS * jnp.sum(space.step > 0, dtype=jnp.int32))
+    turns = (_TURNS + _MORE_TURNS * state.stalls) * jnp.where(is_nonconvex, _NONCONVEX_TURNS, 1)
     return state._replace(
         need=jnp.int32(TURN),
         stalls=state.stalls + 1,
@@ -191,7 +200,7 @@ def _plant(schema: Schema, state: Exploration, is_nonconvex: Array, key: Array, 
         kind=kind,
         is_whole=~jnp.any(held),
         follows=~is_nonconvex | (of_following < _FOLLOWING_CHANCE),
-        turns=dive + jnp.where(is_last, _LAST_TURNS, _TURNS + _MORE_TURNS * state.stalls),
+        turns=dive + jnp.where(is_last, _LAST_TURNS, turns),
         passes=jnp.int32(0),
         x=jnp.where(has_centre, state.centre, state.root),
         is_given=jnp.array(True),
@@ -236,6 +245,9 @@ def _turn(
         lambda: (relaxed.cuts, ledger, node.moved, jnp.full_like(size, jnp.inf)),
     )
     relaxed, state = relaxed._replace(cuts=cuts), offer(state, space.project(x), value, size)
+    off, fewest = (jnp.sum(tree.is_fractional(each, space)) for each in (x, state.centre))
+    stands_in = (state.value == jnp.inf) & (status == qp.SOLVED) & (off <= fewest)
+    state = state._replace(centre=jnp.where(stands_in, x, state.centre))
     return _move(schema, state, node._replace(moved=moved), relaxed, space), relaxed, ledger
 
 
@@ -317,5 +329,7 @@ def _end_tree(
     return state._replace(
         need=jnp.where(is_proven | (state.stalls >= _MOST_STALLS), NOTHING, need).astype(jnp.int32),
         is_proven=is_proven,
-        shares=jnp.where(has_centre, with_row(state.shares, state.kind, share), state.shares),
+        shares=jnp.where(
+            has_centre | ~state.is_whole, with_row(state.shares, state.kind, share), state.shares
+        ),
     )

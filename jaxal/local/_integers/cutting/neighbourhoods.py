@@ -9,6 +9,8 @@ This is adaptive large neighbourhood search (Hendel, 2022). Variables are freed 
 Each order comes in two kinds. One holds all the other variables. The other holds only those above their lower
 bound: it takes out a few of the things that are chosen, and lets any others replace them.
 
+A centre that is not yet on the grid has its fractional variables freed, and the walk begins at those.
+
 A kind frees a larger share after a tree that it finished, and a smaller one after a tree that was cut off.
 """
 
@@ -18,6 +20,7 @@ from jax import Array
 
 from jaxal._problem.space import Space
 from jaxal.local._integers.cutting.schema import ADDED, Schema
+from jaxal.local._integers.cutting.tree import is_fractional
 
 KINDS = 6
 
@@ -34,12 +37,14 @@ def held(
 ) -> Array:
     """The mask of the variables to hold. There are two `draws` for each."""
     lower, upper = space._bounds
-    grid = (space.step > 0) & (lower < upper)
+    is_off = is_fractional(centre, space)
+    grid = (space.step > 0) & (lower < upper) & ~is_off
     chosen = grid & (centre > lower)
     eligible = jnp.where((kind % 2 == 1) & jnp.any(chosen), chosen, grid)
     count = jnp.sum(eligible)
     keys = jnp.where(eligible, draws[0], 2)
     seeds = eligible & (keys <= jnp.maximum(jnp.min(keys), _SEEDS / count))
+    seeds = jnp.where(jnp.any(is_off), is_off, seeds)
     orders = [
         draws[1],
         _nearness(schema, seeds.astype(space.dtype)) * (1 + draws[1]) + jnp.finfo(space.dtype).eps * draws[1],
