@@ -43,9 +43,11 @@ def model(force):
     return effort[-1], {"wall": position - WALL}, {"position": position[-1], "speed": speed[-1] + 1}
 
 
+PROBLEM = jaxal.Problem.from_model(model, lower=np.full(len(KNOTS), -10), upper=np.full(len(KNOTS), 10))
+
+
 def main(picture="optimal_control.png", seeds=4):
-    problem = jaxal.Problem.from_model(model, lower=np.full(len(KNOTS), -10), upper=np.full(len(KNOTS), 10))
-    result = jaxal.solve(problem, seeds=seeds)
+    result = jaxal.solve(PROBLEM, seeds=seeds)
     print(f"effort {result.fun:.5f}; in theory {4 / (9 * WALL):.5f}")
 
     # In theory the force fades to nothing over the time 3 wall, rests, and returns.

@@ -12,8 +12,8 @@ from jaxal._backends.cpu import cores
 from jaxal._base.names import unknown
 
 SECTIONS = {
-    "slsqp": _comparison.slsqp,
     "calls": _calls.calls,
+    "slsqp": _comparison.slsqp,
     "peers": _comparison.peers,
     "control": _comparison.control,
     "costly": _comparison.costly,

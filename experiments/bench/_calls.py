@@ -1,29 +1,36 @@
-"""The section on the ways to call jaxal: what the first call costs, and what the later ones do."""
+"""The section on the time to the answer: of one call in a new process, in the next process, and later."""
 
-import statistics
+import importlib.util
 
 from experiments._bars import bars
 from experiments._study import table
-from experiments.bench._cases import EQ_TOL, INEQ_TOL, solvable
 from experiments.bench._lab import Lab
+
+_CALLS = {
+    "g07: 10 variables": {"problem": "g07"},
+    "g13: many local optima": {"problem": "g13"},
+    "pressure_vessel: stepped variables": {"problem": "pressure_vessel"},
+    "optimal_control: a diffrax ODE": {"problem": "examples/optimal_control.py"},
+    "g07, seeds=30": {"problem": "g07", "seeds": 30},
+    "g07, seeds=30, under jit": {"problem": "g07", "seeds": 30, "jit": True},
+}
+_TIMES = ("First process s", "Second process s", "Later call s")
 
 
 def calls(lab: Lab) -> None:
-    """The default method from Python, under `jit` and from the command line."""
-    problems, rows = lab.pick(["g07"], solvable()[::3], solvable()), {}
-    for way, options in (("From Python", {}), ("Under jit", {"jit": True})):
-        records = [
-            lab.solve(problem, "auto", max_evals=500_000, eq_tol=EQ_TOL, ineq_tol=INEQ_TOL, **options)
-            for problem in problems
-        ]
-        rows[way] = [statistics.geometric_mean(each[kind] for each in records) for kind in ("cold", "warm")]
-    command = lab.command(words := "solve g07 --seeds 30")
-    rows[f"jaxal {words}"] = [command["first"], command["second"]]
+    """The default method, with nothing but the problem given unless the row says so."""
+    rows, cells = {}, []
+    for name, options in list(_CALLS.items())[: lab.pick(1, None)]:
+        if "diffrax" in name and not importlib.util.find_spec("diffrax"):
+            continue
+        first, second = lab.twice(**options)
+        rows[name] = first["done"] - first["began"], second["done"] - second["began"], second["warm"]
+        times = (f"{seconds:.3g}" for seconds in rows[name])
+        cells.append([name, *times, f"{first['nfev']:,}", first["fun"]])
     note = (
-        f"30 seeds of {', '.join(problems)}, geometric means. The first call is timed from the start of its "
-        "process, with no cache. The command's later call is a new process with the first one's cache."
+        "A process is timed from its start to the result, imports included. The first finds no program on "
+        "disk, and the second finds the first one's. Evaluations are those of all the call's runs."
     )
-    cells = [[way, *(f"{seconds:.3g}" for seconds in times)] for way, times in rows.items()]
-    table("The first call and the later ones", ["Called", "First call s", "Later call s"], cells, note)
-    first, later = zip(*rows.values(), strict=True)
-    bars(lab.picture("calls"), "seconds for 30 runs", list(rows), {"first call": first, "later call": later})
+    table("The time to the answer", ["Call", *_TIMES, "Evaluations", "Objective"], cells, note)
+    series = dict(zip(_TIMES, zip(*rows.values(), strict=True), strict=True))
+    bars(lab.picture("calls"), f"seconds, with JAX {lab.machine()['versions']['jax']}", list(rows), series)

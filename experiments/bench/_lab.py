@@ -141,17 +141,13 @@ class Lab:
 
         return self._stored("peer", options | {"seeds": seeds, "workers": workers}, make)
 
-    def command(self, words: str) -> Record:
-        """The times of a whole `jaxal` process, with an empty compilation cache and then with that cache."""
+    def twice(self, problem: str, **options: Any) -> list[Record]:
+        """The default method's records from two processes in turn, which share a new folder for programs."""
+        options = {"problem": problem, "method": "auto", "parameters": {}, "seeds": None} | options
 
         def make() -> Record:
-            times = {}
             with tempfile.TemporaryDirectory() as cache:
-                environment = {"JAX_ENABLE_COMPILATION_CACHE": "1", "JAX_COMPILATION_CACHE_DIR": cache}
-                for name in ("first", "second"):
-                    began = time.perf_counter()
-                    _run(["-m", "jaxal", *words.split()], environment | {"XDG_CACHE_HOME": cache})
-                    times[name] = time.perf_counter() - began
-            return times
+                environment = {"JAX_ENABLE_COMPILATION_CACHE": "1", "XDG_CACHE_HOME": cache}
+                return {"processes": [_launch("solve", options, environment) for _ in range(2)]}
 
-        return self._stored("command", {"words": words}, make)
+        return self._stored("twice", options | {"jax": self.machine()["versions"]["jax"]}, make)["processes"]

@@ -10,6 +10,7 @@ import os
 import platform
 import re
 import resource
+import runpy
 import statistics
 import sys
 import time
@@ -108,13 +109,13 @@ def peer(name: str, problem: str, budget: int, seeds: list[int], **options: Any)
 
 
 def _problem(name: str | int) -> Any:
-    """One of the catalogue; for a number, Rastrigin's function of so many variables outside a ball."""
+    """One of the catalogue, or an example by its file; for a size, Rastrigin's function outside a ball."""
     import jax.numpy as jnp
 
     import jaxal
 
     if isinstance(name, str):
-        return jaxal.problems.get(name)
+        return runpy.run_path(name)["PROBLEM"] if name.endswith(".py") else jaxal.problems.get(name)
     return jaxal.Problem(
         lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x)),
         lower=-5.0,
@@ -127,7 +128,7 @@ def solve(
     problem: str | int,
     method: str,
     parameters: Record,
-    seeds: int,
+    seeds: int | None,
     more_seeds: int = 0,
     jit: bool = False,
     **options: Any,
@@ -144,12 +145,12 @@ def solve(
         built = getattr(jaxal.methods, method)(**parameters)
     posed, compilations = _problem(problem), []
 
-    def run(seeds: int) -> Any:
+    def run(seeds: int | None) -> Any:
         return jaxal.solve(posed, built, seeds=seeds, progress=False, **options)
 
     program = jax.jit(run, static_argnums=0) if jit else run
 
-    def call(seeds: int = seeds) -> Any:
+    def call(seeds: int | None = seeds) -> Any:
         return jax.block_until_ready(program(seeds))
 
     jax.devices()
@@ -161,6 +162,7 @@ def solve(
     if more_seeds:
         record["more"] = _typical(lambda: call(more_seeds))
     return record | {
+        "fun": float(result.fun),
         "recompiled": sum("backend_compile" in event for event in compilations),
         "nfev": int(np.sum(np.asarray(result.runs.nfev), dtype=np.int64)),
         "x": np.asarray(result.runs.x).tolist(),

@@ -106,7 +106,10 @@ class AskTell:
         self._in_vain: collections.deque[float] = collections.deque(maxlen=_SPINNING)
 
     def ask(self, count: int = 1) -> list[Trial]:
-        """Up to `count` new trials; none while the search must wait for results, or once it is done."""
+        """Up to `count` new trials; none while the search must wait for results, or once it is done.
+
+        One at a time, the trials are the points that `solve` calls. With more, several searches run at once.
+        """
         count = _count("count", count, 0)
         with self._changing(), self._replayed() as replay:
             search, before = replay.search, self._journal

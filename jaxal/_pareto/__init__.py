@@ -73,6 +73,8 @@ def pareto(
 ) -> Front:
     """Trace the front of a problem whose objective returns a vector or a pytree.
 
+    A CPU compiles one program for any `points`, and a black box two.
+
     Ctrl-C returns the front so far. The options not listed here are those of `solve`.
 
     Args:

@@ -1,4 +1,4 @@
-"""The one place that asks the model for values. `_derivatives` asks it for Jacobians.
+"""Where populations and most searches get the model's values. `_derivatives` asks it for Jacobians.
 
 `Task.evaluate` projects points into the space, counts them against the budget, calls the model and makes bad
 values infinite. `Task.record` then gives them their merit, and keeps the best in the `Ledger`. A search

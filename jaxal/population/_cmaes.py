@@ -91,7 +91,7 @@ class CMAES(Population):
         size: The most members; by default 100 a variable up to 1,000, or 200 in the diagonal form.
         first_share: The share of them that is active in the first round.
         growth: The factor on that share from round to round.
-        step_size: The first standard deviation of each variable, as a share of its range.
+        step_size: The first standard deviation of each variable, as a share of its range: 0.3 or less.
         max_generations: For each round.
         diagonal: Learn only each variable's scale, at a cost linear in n. By default above 100 variables.
     """
@@ -99,7 +99,7 @@ class CMAES(Population):
     size: int | None = static(default=None, minimum=5)
     first_share: float = number(default=1 / 9, maximum=1)
     growth: float = number(default=3.0, minimum=1)
-    step_size: float = number(default=_WIDEST, minimum=1e-30, maximum=_WIDEST)
+    step_size: float = number(default=0.3, minimum=1e-30, maximum=_WIDEST)
     max_generations: int = whole(default=100_000)
     diagonal: bool | None = static(default=None, choices=(None, False, True))
 
