@@ -59,3 +59,9 @@ def test_integers_beside_a_kink():
     assert_allclose(result.multipliers.eq, -1.5, rtol=1e-4)
     too_much = jaxal.solve(problem, args=13.0, seeds=2, devices=1, max_evals=20_000)
     assert_array_equal(too_much.runs.status, Status.INFEASIBLE)
+
+
+@pytest.mark.parametrize(("size", "branching"), [(35, "dives"), (36, "branch and bound")])
+def test_a_larger_problem_keeps_its_trees(size, branching):
+    problem = Problem(lambda x: jnp.sum((x - 0.4) ** 2), lower=np.zeros(size), upper=3, integer=True)
+    assert jaxal.explain(problem, devices=1).branching.choice == branching

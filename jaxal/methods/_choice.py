@@ -52,6 +52,9 @@ _LARGE_DEFAULTS = {"max_generations": 20, "extra_patience": 2.0, "infeasible_pat
 # Half the usual, as a tree that comes upon the best point has tried many others. On 15 small MINLPLib
 # instances 4 missed in one run of 640, and with 16 some spent their whole budget.
 _TREES_AGREEMENT = 8
+# A dive's evaluations grow with the square of the variables. On MINLPLib the default budget paid for enough of
+# them up to 34 variables, and from 39 on most runs missed an answer that trees find.
+_MOST_DIVING = 35
 # A round holds twice as many dives as it counts, and 100 generations would launch more kernels than they do.
 _DIVING_DEFAULTS = {"max_generations": 20, "extra_patience": 4.0}
 _FEW_BACKTRACKS = 10  # of an interior-point search beside branch and cut, whose nodes cost far less
@@ -291,6 +294,8 @@ def _in_step(method: Auto, facts: Facts, reason: str) -> tuple[Method, str]:
         return method, "a kink that cannot be smoothed may hold the optimum, and only BFGS learns it"
     if facts.space.has_grid and (_may_be_order(facts) or not (is_smooth(model) or convex_kinks(model))):
         return method, "a dive rounds by derivatives, which may say little of this model's grids"
+    if facts.space.has_grid and model.size > _MOST_DIVING:
+        return method, f"with grids and over {_MOST_DIVING} variables, dives miss what trees find"
     places = max(_costs.places(model), method.starts)
     wide = WideNewton(places=places, searches_per_round=method.starts, max_iterations=sqp.max_iterations)
     return method.replace(local=wide, starts=places), "an accelerator is paid by its launches"
