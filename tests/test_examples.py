@@ -24,6 +24,12 @@ def picture(tmp_path):
 
 
 @pytest.mark.slow
+def test_every_run_finds_townsends_minimum(picture):
+    script = example("many_optima")
+    assert_allclose(script.main(picture, methods=["auto"])["auto"].runs.fun, script.LEAST, atol=1e-7)
+
+
+@pytest.mark.slow
 def test_optimal_control_finds_the_closed_form(picture):
     result = example("optimal_control").main(picture, seeds=1)
     assert result.feasible
