@@ -148,6 +148,7 @@ def plan_call(
     if not isinstance(problem.maximize, bool):
         raise TypeError("maximize is a mask, for several objectives; call jaxal.pareto for their front")
     space, layout, method = problem._space(), problem._functions.layout, as_method(method)
+    seeds = USUAL_SEEDS if seeds is None else seeds
     has_seeds = seeds is not USUAL_SEEDS
     seeds = _seeds(1 if not has_seeds and isinstance(method, SingleSearch) else seeds)
     dtype, sign = space.dtype, -1 if problem.maximize else 1

@@ -68,7 +68,7 @@ def solve(
         problem: What to solve.
         method: The name of a recipe in `jaxal.methods`, or a `Method`.
         seeds: A count (30 means seeds 0 to 29) or a list of seeds. These runs are independent. Left
-            out, there are 8 that stop together once they agree, or 1 for "local".
+            out or None, there are 8 that stop together once they agree, or 1 for "local".
         key: A JAX key that changes every run's random stream.
         args: Data for the problem's functions, which are then called as `f(x, args)`. It is traced, so new
             values do not recompile. A black box gets it as it is.

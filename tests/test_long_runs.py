@@ -271,11 +271,12 @@ def test_the_stored_checkpoint_of_an_earlier_release_opens(tmp_path):
     assert result.runs.feasible.all()
 
 
-def test_a_checkpoint_of_format_2_gives_its_answers(tmp_path):
-    path = shutil.copy(STORED.with_name("checkpoint-2.jaxal"), tmp_path)
+@pytest.mark.parametrize(("written", "seeds", "runs"), [(2, 3, 3), (4, None, 8)])
+def test_a_stored_checkpoint_gives_its_answers(tmp_path, written, seeds, runs):
+    path = shutil.copy(STORED.with_name(f"checkpoint-{written}.jaxal"), tmp_path)
     version, _, stored = archive.read(path, "checkpoint")
-    result = solve(checkpoint=path, max_evals=400)
-    assert (version, result.runs.nfev.tolist(), result.failures.count) == (2, [400] * 3, 0)
+    result = solve(checkpoint=path, seeds=seeds, max_evals=400)
+    assert (version, result.runs.nfev.tolist(), result.failures.count) == (written, [400] * runs, 0)
     np.testing.assert_array_equal(result.runs.fun, -stored["runs.fun"])
     np.testing.assert_array_equal(result.history.violation, stored["runs.history.violation"])
 

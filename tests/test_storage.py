@@ -76,6 +76,19 @@ def test_a_file_of_version_1_opens(result):
     assert result.failures is None
 
 
+def test_a_result_of_version_2_opens():
+    result = jaxal.load(DATA / "result-2.npz")  # the least (a - 2)² - log b with a + b <= 2
+    assert result.x == pytest.approx([2 - 0.5**0.5, 0.5**0.5])
+    assert result.multipliers.ineq == pytest.approx([2**0.5])
+    assert (result.failures.count, len(result.runs.fun)) == (446, 8)
+
+
+def test_a_front_of_version_1_opens():
+    front = jaxal.load(DATA / "front-1.npz")  # of the squared distances from (0, 0) and (1, 1)
+    assert np.sqrt(front.fun["near"]) + np.sqrt(front.fun["far"]) == pytest.approx([2**0.5] * 5)
+    assert front.tradeoff("near", per="far")[2] == pytest.approx(-1)
+
+
 def test_the_csv_of_version_1_is_what_is_written(result, tmp_path):
     result.to_csv(tmp_path / "runs.csv")
     assert (tmp_path / "runs.csv").read_bytes() == (DATA / "result.csv").read_bytes()
