@@ -52,8 +52,8 @@ _LARGE_DEFAULTS = {"max_generations": 20, "extra_patience": 2.0, "infeasible_pat
 # Half the usual, as a tree that comes upon the best point has tried many others. On 15 small MINLPLib
 # instances 4 missed in one run of 640, and with 16 some spent their whole budget.
 _TREES_AGREEMENT = 8
-# A dive's evaluations grow with the square of the variables. On MINLPLib the default budget paid for enough of
-# them up to 34 variables, and from 39 on most runs missed an answer that trees find.
+# A dive's evaluations grow with the square of the variables. On MINLPLib the default budget paid for enough
+# of them up to 34 variables, and from 39 on most runs missed an answer that trees find.
 _MOST_DIVING = 35
 # A round holds twice as many dives as it counts, and 100 generations would launch more kernels than they do.
 _DIVING_DEFAULTS = {"max_generations": 20, "extra_patience": 4.0}
