@@ -193,10 +193,10 @@ def control(lab: Lab) -> None:
 
     count = lab.pick(4, 256)
     record = lab.measure("control", comparison="batched_control", size=count)
-    times = (f"{record[name]:.3g}" for name in ("ours", "theirs"))
-    row = [count, *times, f"{record['theirs'] / record['ours']:.1f}x", f"{record['difference']:.0e}"]
+    times = (f"{record[name]:.3g}" for name in ("sweep", "vmap", "theirs"))
+    row = [count, *times, f"{record['theirs'] / record['sweep']:.1f}x", f"{record['difference']:.0e}"]
     note = "Predictive control of the crane, 20 variables. SLSQP runs in a loop, on compiled derivatives."
-    header = ["States", "One vmap, warm s", "SLSQP s", "Faster by", "Objectives differ by"]
+    header = ["States", "Sweep, warm s", "One vmap s", "SLSQP s", "The sweep's lead", "Objectives differ by"]
     table('"local" in a batch against SLSQP', header, [row], note)
 
 

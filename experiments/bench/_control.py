@@ -79,7 +79,7 @@ def _prediction(plan: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array
 
 
 def batched_control(count: int) -> dict[str, float]:
-    """Warm times for so many states of the control loop: one `vmap` of jaxal, and SciPy's SLSQP in a loop."""
+    """Warm times for so many states of the control loop: a sweep, one `vmap`, and SciPy's SLSQP in a loop."""
     from scipy.optimize import minimize
 
     states = np.random.default_rng(0).uniform(-1, 1, (count, 4)) * [2, 1, 0.15, 0.15]
@@ -87,7 +87,9 @@ def batched_control(count: int) -> dict[str, float]:
         _prediction, x0=np.zeros(HORIZON), lower=-MOST_ACCELERATION, upper=MOST_ACCELERATION
     )
     batch = jax.jit(jax.vmap(lambda state: jaxal.solve(problem, "local", args=state).fun))
-    ours, funs = _least_time(lambda: batch(states))
+    mapped, mapped_funs = _least_time(lambda: batch(states))
+    swept, results = _least_time(lambda: jaxal.sweep(problem, "local", {"args": states}).results)
+    funs = np.array([mapped_funs, [result.fun for result in results]])
 
     cost = jax.jit(jax.value_and_grad(lambda plan, state: _prediction(plan, state)[0]))
     room = jax.jit(lambda plan, state: -_prediction(plan, state)[1])
@@ -109,4 +111,5 @@ def batched_control(count: int) -> dict[str, float]:
         ).fun
 
     theirs, their_funs = _least_time(lambda: np.array([slsqp(state) for state in states]), repeats=2)
-    return {"ours": ours, "theirs": theirs, "difference": float(np.max(np.abs(funs / their_funs - 1)))}
+    difference = float(np.max(np.abs(funs / their_funs - 1)))
+    return {"sweep": swept, "vmap": mapped, "theirs": theirs, "difference": difference}
