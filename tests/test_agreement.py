@@ -202,3 +202,25 @@ def test_runs_in_step_stop_together():
     assert abs(result.fun - LEAST) < 1e-10
     assert result.runs.nfev.sum() < 1.5 * solve(x0=X0).runs.nfev.sum()
     assert same(result, jax.jit(lambda: solve(method=method, x0=X0, devices=1))())
+
+
+@pytest.mark.slow
+def test_runs_that_choose_from_tables_do_not_stop_at_the_second_best_entry():
+    random = np.random.default_rng(2)
+    sizes, costs = [], []
+    for most, count, power in (9, 30, 1.3), (5, 20, 1.5):
+        sizes.append(jnp.sort(random.uniform(1, most, count)))
+        costs.append(sizes[-1] ** power * random.uniform(0.8, 1.25, count))
+    need = random.uniform(25, 60)
+
+    def model(x):
+        i, j = x[:2].astype(int)
+        return costs[0][i] + 2 * costs[1][j] + 3 * x[2] ** 2, need - sizes[0][i] * sizes[1][j] * x[2], None
+
+    speed = np.maximum(need / np.outer(*sizes), 0.5)
+    least = np.where(speed <= 3, np.add.outer(costs[0], 2 * costs[1]) + 3 * speed**2, np.inf).min()
+    problem = jaxal.Problem.from_model(
+        model, lower=[0, 0, 0.5], upper=[29, 19, 3], integer=[True, True, False]
+    )
+    found = [jaxal.solve(problem, key=jax.random.key(k)).fun for k in range(200)]
+    assert np.sum(~np.isclose(found, least, rtol=1e-4)) <= 2  # a stop at the first agreement misses about 8

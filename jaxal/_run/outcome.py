@@ -15,7 +15,7 @@ from jaxal._run.starts import SAME_OPTIMUM
 from jaxal._run.state import Evidence, Inputs, Outcome, Plan, State
 from jaxal._run.status import Status
 
-# Flips and exchanges lead many runs to one point that is nearly the best, and the way on takes long to find.
+# Discrete choices lead many runs to one point that is nearly the best, and the way on takes long to find.
 _DISCRETE_ROUNDS = 2  # without improvement, before such a point counts as settled
 
 
@@ -74,9 +74,11 @@ def blank_outcome(plan: Plan, inputs: Inputs) -> Outcome:
 
 
 def _is_discrete(run: Context) -> Array:
-    """Whether the run seeks an order, or which switches to turn off."""
-    moves, off = run.plan.outline.moves, run.inputs.space._off
-    return jnp.array(moves is not None and not moves.blocks) | (off is not None and jnp.isfinite(off).any())
+    """Whether the run seeks an order, entries of a table, or which switches to turn off."""
+    outline, space = run.plan.outline, run.inputs.space
+    is_order = outline.moves is not None and not outline.moves.blocks
+    is_table = space.has_grid and not outline.check  # with jumps, which mislead a tree's relaxations
+    return jnp.array(is_order or is_table) | (space._off is not None and jnp.isfinite(space._off).any())
 
 
 def _verified(run: Context, outcome: Outcome, state: State) -> Outcome:
