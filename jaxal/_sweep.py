@@ -1,11 +1,12 @@
 """A problem solved over a grid of a method's parameters, and of data."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import itertools
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -169,6 +170,8 @@ def sweep(problem: Problem, method: str | Method, grid: Mapping[str, Iterable[An
     ]
     positions = [each.pop("args", 0) for each in indices]
     options |= {"devices": devices, "workers": hosts.get("workers"), "_settings": len(settings)}
+    if _is_function(options.get("x0")) and "args" in axes and getattr(problem, "traceable", False):
+        options["x0"] = _compiled(options["x0"])
     jobs: list[Job] = []
     latest: dict[tuple[int, ...], Job] = {}  # with each combination of parameters
     for setting, position, each in zip(settings, positions, indices, strict=True):
@@ -214,12 +217,31 @@ def _job(
     """A setting's job. One `like` it, but for the data, mostly spares the planning."""
     parameters = dict(setting)
     args, x0 = parameters.pop("args", options.get("args")), options.get("x0")
-    if callable(x0) and jax.tree_util.all_leaves([x0]):  # a module is callable too, but is a point
+    if _is_function(x0):
         x0 = x0(args)
     if like is not None and (job := with_data(like, args, x0)) is not None:
         return job
     method = method.replace(**parameters) if parameters else method
     return prepare(problem, method, **options | {"args": args, "x0": x0})
+
+
+def _is_function(x0: Any) -> bool:
+    return callable(x0) and jax.tree_util.all_leaves([x0])  # a module is callable too, but is a point
+
+
+def _compiled(guess: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function under `jit`, as long as JAX can trace it. A `scan` in it would compile for each call."""
+    is_traceable, jitted = True, jax.jit(guess)
+
+    def call(args: Any) -> Any:
+        nonlocal is_traceable
+        if is_traceable:
+            with contextlib.suppress(Exception):  # if the fault is the function's, it raises again below
+                return jitted(args)
+            is_traceable = False
+        return guess(args)
+
+    return call
 
 
 def _batches(jobs: list[Job], positions: list[int]) -> list[list[int]]:

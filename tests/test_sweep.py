@@ -175,11 +175,17 @@ def test_data_are_found_by_value_or_by_number_and_shown_by_number(over_data, tmp
     assert [row["args"] for row in rows] == [*"001122"]
 
 
-def test_x0_may_be_a_function_of_the_data():
-    found = jaxal.sweep(
-        NEAREST, PLAIN, {"args": DATA}, x0=lambda data: data["points"].mean(axis=0), **OPTIONS
-    )
-    assert [result.fun for result in found.results] == [0, 0, 0]
+@pytest.mark.parametrize(("convert", "count"), [(jnp.asarray, 2), (np.asarray, 1 + len(DATA))])
+def test_x0_may_be_a_function_of_the_data_and_is_traced_once_for_each_shape(convert, count):
+    calls = []
+
+    def guess(data):
+        calls.append(data)
+        return convert(data["points"]).mean(axis=0)
+
+    found = jaxal.sweep(NEAREST, PLAIN, {"args": DATA}, x0=guess, **OPTIONS)
+    assert [result.fun for result in found.results] == pytest.approx([0, 0, 0], abs=1e-30)
+    assert len(calls) == count
 
 
 def test_an_array_gives_its_rows_and_numbers_are_their_own_labels():
