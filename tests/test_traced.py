@@ -77,5 +77,15 @@ def test_what_is_rewritten_for_any_program_compiles_without_options(function, sh
     assert_allclose(lowered.compile()(given)[0], function(given), atol=1e-12)
 
 
+def test_a_kernel_sums_no_product_of_matrices_where_xla_would_refuse_it(monkeypatch):
+    monkeypatch.setattr(kernels, "_REFUSES_PRODUCTS", True)
+    given = np.random.default_rng(0).normal(size=(7, 5))
+    traced = jax.jit(lambda a: kernels.as_one_kernel(lambda a: a @ a.T, a)).trace(given)
+    dots = [each for each in kernels.equations(traced.jaxpr.jaxpr) if each.primitive.name == "dot_general"]
+    assert [each.params["dimension_numbers"][0] for each in dots] == [((), ())]
+    assert MARK in traced.lower().as_text()
+    assert_allclose(traced.lower().compile(kernels.ONE_KERNEL_OPTIONS)(given), given @ given.T, atol=1e-12)
+
+
 def test_a_large_reduction_is_left_to_the_library():
     assert kernels.for_any_program(jax.make_jaxpr(jnp.sum)(np.ones((64, 64)))) is None

@@ -53,6 +53,8 @@ _PLAIN_NAMES = """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
 # That emitter multiplies matrices by plain loops, which lose to the library above about this many products.
 LARGEST_PRODUCT = 30_000
+# From this release on one product of matrices makes XLA ignore the mark, and the whole call is dispatched.
+_REFUSES_PRODUCTS = jax.__version_info__ >= (0, 12)
 
 _LIBRARY_REDUCTION = 4096  # numbers, from which XLA's default options hand a reduction to a library
 FIRST_UNTRIED = (0, 13)  # release of JAX, which may draw that line elsewhere
@@ -138,9 +140,11 @@ def _by_outer_products(equation: Any) -> Operation | None:
 def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function`, as one kernel if all its operations allow it. Compile with `ONE_KERNEL_OPTIONS`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = closed.jaxpr
-    if not (_CAN_MARK and all(map(fits_one_kernel, equations(jaxpr)))):
+    if not (_CAN_MARK and all(map(fits_one_kernel, equations(closed.jaxpr)))):
         return evaluate(closed, shapes, *arguments)
+    if _REFUSES_PRODUCTS:
+        closed = rewritten(closed, _by_outer_products)
+    jaxpr = closed.jaxpr
     # What only passes through stays outside, where it is not copied.
     known = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *jax.tree.leaves(arguments)], strict=True)
