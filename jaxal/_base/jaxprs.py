@@ -14,6 +14,8 @@ Rule = Callable[[Any], Operation | None]  # what takes an equation's place; None
 
 # Lineax's solve, and Equinox's batched form of it, are JAX code that is traced only when they are lowered.
 FOLDED = ("linear_solve", "vprim")
+# The operations that only call a jaxpr. Releases of JAX name the second differently.
+CALLS = ("jit", jex.primitives.closed_call_p.name)
 
 
 def rewritten(closed: Any, rule: Rule) -> Any:

@@ -19,7 +19,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import lax
 
-from jaxal._base.jaxprs import Operation, evaluate, rewritten
+from jaxal._base.jaxprs import CALLS, Operation, evaluate, rewritten
 from jaxal._base.pytree import zeros
 
 try:
@@ -41,16 +41,16 @@ if jax.__version_info__ < (0, 11):  # later releases have only the emitters that
 # What XLA's single-function emitter handles. It lacks sort, scatter, FFT, LAPACK and callbacks.
 _PLAIN_NAMES = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumsum
+    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh cumsum
     custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1
-    floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg nextafter
+    floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg nextafter
     not optimization_barrier or pad platform_index pow random_bits random_fold_in random_seed random_split
     random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
     reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     xla_metadata_value xor
 """
-_PLAIN = frozenset(_PLAIN_NAMES.split())
+_PLAIN = frozenset([*_PLAIN_NAMES.split(), *CALLS])
 # That emitter multiplies matrices by plain loops, which lose to the library above about this many products.
 LARGEST_PRODUCT = 30_000
 # From this release on one product of matrices makes XLA ignore the mark, and the whole call is dispatched.

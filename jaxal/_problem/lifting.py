@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxal._base.jaxprs import FOLDED, unfolded
+from jaxal._base.jaxprs import CALLS, FOLDED, unfolded
 from jaxal._problem.analysis import elements, scan_counts
 from jaxal._problem.walk import with_own_rule, within
 
@@ -118,7 +118,7 @@ class _Table:
 
     def _jaxprs(self, equation: Any) -> Sequence[Any]:
         name, parameters = equation.primitive.name, equation.params
-        if name in ("jit", "closed_call", "scan"):
+        if name in (*CALLS, "scan"):
             return [parameters.get("jaxpr", parameters.get("call_jaxpr"))]
         if name == "cond" and parameters.get("branches_platforms") is None:
             return parameters["branches"]

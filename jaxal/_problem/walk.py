@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.extend.core as jex
 
-from jaxal._base.jaxprs import interpret
+from jaxal._base.jaxprs import CALLS, interpret
 from jaxal._base.kernels import equations
 from jaxal._problem.analysis import scan_counts
 
@@ -77,8 +77,7 @@ class Walk(Generic[T]):
             return closed if name == "custom_jvp_call" and inside == ["max"] else None
         if name in ("checkpoint", "remat2"):
             return jex.ClosedJaxpr(parameters["jaxpr"], ())
-        is_call = name in ("jit", "closed_call")
-        return parameters.get("jaxpr", parameters.get("call_jaxpr")) if is_call else None
+        return parameters.get("jaxpr", parameters.get("call_jaxpr")) if name in CALLS else None
 
     def constant(self, value: Any) -> Any:
         """What is known of a number, or of a captured array."""
