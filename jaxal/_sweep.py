@@ -7,7 +7,7 @@ import inspect
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
@@ -225,7 +225,7 @@ def _job(
     return prepare(problem, method, **options | {"args": args, "x0": x0})
 
 
-def _is_function(x0: Any) -> bool:
+def _is_function(x0: Any) -> TypeGuard[Callable[[Any], Any]]:
     return callable(x0) and jax.tree_util.all_leaves([x0])  # a module is callable too, but is a point
 
 
