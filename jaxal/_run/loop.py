@@ -223,7 +223,9 @@ class Run(Context):
 
     def _first_outer(self, points: Point, task: Task) -> Any:
         outer, given = self._method.outer, self.inputs.multipliers
-        state = outer.init(points, task.eq_tol, task.ineq_tol)
+        # A GPU's compiler would join the sums over a large sample and the merits that follow from them into
+        # one unrolled kernel, which takes minutes to compile.
+        state = lax.optimization_barrier(outer.init(points, task.eq_tol, task.ineq_tol))
         if given is None:
             return state
         warm = outer.with_multipliers(state, jax.tree.map(jnp.nan_to_num, given))
