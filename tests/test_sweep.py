@@ -184,7 +184,7 @@ def test_x0_may_be_a_function_of_the_data_and_is_traced_once_for_each_shape(conv
         return convert(data["points"]).mean(axis=0)
 
     found = jaxal.sweep(NEAREST, PLAIN, {"args": DATA}, x0=guess, **OPTIONS)
-    assert [result.fun for result in found.results] == pytest.approx([0, 0, 0], abs=1e-30)
+    assert [result.fun for result in found.results] == [0, 0, 0]
     assert len(calls) == count
 
 
